@@ -9,6 +9,7 @@ from raidemu.errors import InputError
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
+YEAR_HOURS = 8766
 
 _PREFIXES = "kmgtp"
 _BYTES = {"": 1, "b": 1}
@@ -17,7 +18,7 @@ for _power, _prefix in enumerate(_PREFIXES, start=1):
     _BYTES[f"{_prefix}b"] = 1000**_power
 
 _SIZE_UNITS = "B KiB MiB GiB TiB KB MB GB TB"
-_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "y": 8766 * 3600}
+_SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "y": YEAR_HOURS * 3600}
 _QUANTITY = re.compile(r"([0-9]{1,20}(?:\.[0-9]{0,20})?|\.[0-9]{1,20})\s*([a-z/]*)")
 
 

@@ -1,16 +1,22 @@
 """`raidemu drill`, `sweep` and `calibrate`."""
 
 import contextlib
-import logging
-import signal
-import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import AsJson, complain, console, parsed, print_json, printable, say, show
+from raidemu.cli.common import (
+    AsJson,
+    complain,
+    console,
+    parsed,
+    print_json,
+    printable,
+    progress_line,
+    say,
+    tabulate,
+)
 from raidemu.errors import InputError
 from raidemu.units import format_duration, parse_duration
 
@@ -20,8 +26,6 @@ ScenarioFile = Annotated[
 Out = Annotated[
     Path, typer.Option(metavar="DIR", readable=False, help="Where the results go; made if need be.")
 ]
-
-_PLAIN_PROGRESS_SECONDS = 10
 
 
 def drill(scenario: ScenarioFile, out: Out, as_json: AsJson = False) -> None:
@@ -34,6 +38,7 @@ def drill(scenario: ScenarioFile, out: Out, as_json: AsJson = False) -> None:
     from raidemu.drill import report, wording
     from raidemu.drill.run import run_drill
     from raidemu.drill.scenario import scenario_from
+    from raidemu.reliability.wording import rows as reliability_rows
     from raidemu.settings import read_toml
 
     checked = scenario_from(read_toml(scenario), scenario)
@@ -41,7 +46,7 @@ def drill(scenario: ScenarioFile, out: Out, as_json: AsJson = False) -> None:
     # If this run fails, the files of an earlier one must not pass for its own.
     for name in ("result.json", "series.csv", "report.html", "command.log"):
         (out / name).unlink(missing_ok=True)
-    with _progress_line() as progress:
+    with progress_line() as progress:
         outcome = run_drill(checked, out, progress)
     report.write_drill(outcome, out)
     result = outcome.result
@@ -52,11 +57,14 @@ def drill(scenario: ScenarioFile, out: Out, as_json: AsJson = False) -> None:
         screen.print(printable(f"{result.title}: {wording.setting_line(result)}"))
         screen.print(wording.verdict_line(result), style="bold green" if result.is_good else "bold red")
         screen.print(f"\n{wording.measured_heading(result)}", style="bold")
-        _tabulate(wording.measured_rows(result), heading=False)
-        _tabulate(wording.phase_rows(result))
+        tabulate(wording.measured_rows(result), heading=False)
+        tabulate(wording.phase_rows(result))
         if projected := wording.projected_rows(result):
             screen.print(f"\n{wording.projected_heading(result)}", style="bold")
-            _tabulate(projected, heading=False)
+            tabulate(projected, heading=False)
+        for title, answer in wording.outlooks(result):
+            screen.print(f"\n{title}", style="bold")
+            tabulate(reliability_rows(answer), heading=False)
         say("")
         say(f"The report is {out / 'report.html'}.")
     for warning in result.warnings:
@@ -88,17 +96,21 @@ def sweep(
     Example: raidemu sweep fixtures/scenarios/rebuild.toml --vary rebuild.max_rate=10MB/s,50MB/s --out results
     """
     from raidemu.drill import report
-    from raidemu.drill.sweep import run_sweep, summary_rows, warnings_of
+    from raidemu.drill.summary import reliability_rows, summary_rows, warnings_of
+    from raidemu.drill.sweep import run_sweep
     from raidemu.drill.variation import points_of
     from raidemu.settings import read_toml
 
     points = points_of(read_toml(scenario), scenario, vary or ())
     report.prepare_directory(out)
-    with _progress_line() as progress:
+    with progress_line() as progress:
         results, kept = run_sweep(
             points, out, jobs, scheduler, lambda done: progress(f"{done} of {len(points)} points")
         )
-    _tabulate(summary_rows(points, results), words=len(points[0].values) + 1)
+    tabulate(summary_rows(points, results), words=len(points[0].values) + 1)
+    if rows := reliability_rows(points, results):
+        console().print("\nReliability; the report has the assumptions", style="bold")
+        tabulate(rows, words=len(points[0].values))
     say("")
     say(
         f"Kept {kept} of the points from an earlier run. " * bool(kept)
@@ -133,7 +145,7 @@ def calibrate(
     seconds = parsed("--duration", parse_duration, duration) or 0
     if not 0.5 <= seconds <= 3600:
         raise InputError("--duration must be from 500ms to 1h")
-    with contextlib.closing(open_uncached(path)) as member, _progress_line() as progress, without_groups():
+    with contextlib.closing(open_uncached(path)) as member, progress_line() as progress, without_groups():
         progress(f"reading {path} for about {format_duration(seconds)}")
         found = trio.run(fit, member, seconds)
     if as_json:
@@ -153,51 +165,3 @@ def calibrate(
         say("# The capacity is the file's; set it to the disk's.")
     say("# Only reads were measured, so the model takes writes to be alike.")
     print(to_toml({"disk": found.settings}), end="")
-
-
-def _tabulate(rows: list[list[str]], *, heading: bool = True, words: int = 1) -> None:
-    """The first `words` columns hold text, and the others figures."""
-    from rich.table import Table
-    from rich.text import Text
-
-    if rows:
-        table = Table(box=None, pad_edge=False, header_style="dim", show_header=heading)
-        for index, name in enumerate(rows[0]):
-            table.add_column(
-                Text(name), justify="right" if heading and index >= words else "left", overflow="fold"
-            )
-        for row in rows[heading:]:
-            table.add_row(*(Text(printable(cell)) for cell in row))
-        show(table)
-
-
-def _interrupt(_signal: int, _frame: object) -> None:
-    signal.raise_signal(signal.SIGINT)
-
-
-@contextlib.contextmanager
-def _progress_line() -> Iterator[Callable[[str], None]]:
-    """Live on a terminal; elsewhere, a line now and then. SIGTERM and SIGHUP now clean up as Ctrl-C does."""
-    from rich.live import Live
-    from rich.text import Text
-
-    # The array's events go into the result.
-    logging.getLogger("raidemu").disabled = True
-    for stop in (signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(stop) is not signal.SIG_IGN:
-            signal.signal(stop, _interrupt)
-    # A shell has its background jobs ignore SIGINT, which would swallow the other two as well.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    screen, shown_at = console(stderr=True), time.monotonic()
-
-    def plain(text: str) -> None:
-        nonlocal shown_at
-        if time.monotonic() - shown_at > _PLAIN_PROGRESS_SECONDS:
-            shown_at = time.monotonic()
-            screen.print(printable(text))
-
-    if not screen.is_terminal:
-        yield plain
-        return
-    with Live(console=screen, transient=True, refresh_per_second=5, redirect_stdout=False) as live:
-        yield lambda text: live.update(Text(printable(text)))

@@ -10,15 +10,13 @@ from raidemu.units import parse_size
 if TYPE_CHECKING:
     from raidemu.layout.geometry import Geometry
 
-LayoutName = Annotated[
-    str,
-    typer.Option(
-        "--layout",
-        metavar="NAME[:SHAPE]",
-        help="raid0:4, raid1:2, raid10:4, raid3:4+1, raid4:4+1, raid5:4+1, raid6:8+2, rs:8+3, 2d:3x3, "
-        "2d-superparity:3x3, 2d-mirrored:3x3, 2d-raid6:3x3, complete:4, complete-raid6:4 or hamming:3.",
-    ),
-]
+LAYOUT_OPTION = typer.Option(
+    "--layout",
+    metavar="NAME[:SHAPE]",
+    help="raid0:4, raid1:2, raid10:4, raid3:4+1, raid4:4+1, raid5:4+1, raid6:8+2, rs:8+3, 2d:3x3, "
+    "2d-superparity:3x3, 2d-mirrored:3x3, 2d-raid6:3x3, complete:4, complete-raid6:4 or hamming:3.",
+)
+LayoutName = Annotated[str, LAYOUT_OPTION]
 Members = Annotated[
     int | None,
     typer.Option(
@@ -58,7 +56,9 @@ def geometry_from(
     spares: int,
     distributed_spares: int,
     strings: str | None,
+    most_members: int | None = None,
 ) -> "Geometry":
+    from raidemu.layout.families import MAX_MEMBERS
     from raidemu.layout.geometry import parse_geometry
 
     return parse_geometry(
@@ -71,4 +71,5 @@ def geometry_from(
         spares=spares,
         distributed_spares=distributed_spares,
         strings=strings,
+        most_members=most_members or MAX_MEMBERS,
     )

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import raidemu
-from raidemu.cli import create, demo, drill, faults, layout, mount, repair, status
+from raidemu.cli import create, demo, drill, faults, fit, layout, mount, reliability, repair, status
 from raidemu.cli.common import complain
 from raidemu.errors import RefusedError, describe_error
 
@@ -35,6 +35,8 @@ for _command in (
     drill.drill,
     drill.sweep,
     drill.calibrate,
+    reliability.reliability,
+    fit.fit,
 ):
     app.command()(_command)
 

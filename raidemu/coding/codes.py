@@ -70,6 +70,12 @@ class Code:
         """The parity-check matrix: each row, applied to a whole stripe, sums to zero."""
         return np.hstack([self.table, np.eye(self.check_units, dtype=np.uint8)])
 
+    def extends(self, other: "Code") -> bool:
+        """Whether this is the other code with further checks."""
+        return self.check_units > other.check_units and np.array_equal(
+            self.table[: other.check_units], other.table
+        )
+
 
 _Check = tuple[str, dict[int, int]]
 

@@ -19,7 +19,7 @@ from raidemu.drill.wording import SMALL_REQUEST_BYTES, counts_requests, value_of
 _SHADES = {"healthy": "#ffffff", "degraded": "#fde3dc", "rebuilding": "#fdf1cf", "recovered": "#e4f3e2"}
 _INK, _SECOND, _FAULT = "#1f5fa8", "#7a3e9d", "#c0281c"
 _MOST_LABELS = 8
-_STYLE: Any = {
+STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "raidemu",
     "text.parse_math": False,
@@ -35,7 +35,7 @@ _STYLE: Any = {
 }
 
 
-def _svg(figure: Figure) -> str:
+def svg_of(figure: Figure) -> str:
     text = io.StringIO()
     with warnings.catch_warnings():
         # The browser draws the text, so a glyph that matplotlib's own font lacks does no harm.
@@ -53,7 +53,7 @@ def timeline(trial: TrialResult, samples: Sequence[Sample]) -> str:
     unit, scale = ("s", 1.0) if trial.seconds < 7200 else ("h", 1 / 3600)
     edges = [sample.start_seconds * scale for sample in samples] + [samples[-1].end_seconds * scale]
     busy = any(sample.iops for sample in samples)
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         figure = Figure((10, 7 if busy else 3), layout="constrained")
         axes = list(figure.subplots(3 if busy else 1, 1, sharex=True, squeeze=False)[:, 0])
         if busy:
@@ -90,7 +90,7 @@ def timeline(trial: TrialResult, samples: Sequence[Sample]) -> str:
         phases = dict.fromkeys(sample.phase for sample in samples)
         keys = [Patch(facecolor=_SHADES[phase], edgecolor="#bbbbbb", label=phase) for phase in phases]
         figure.legend(handles=keys, loc="outside upper right", ncols=4)
-        return _svg(figure)
+        return svg_of(figure)
 
 
 def fault_name(fault: Struck) -> str:
@@ -143,6 +143,17 @@ def _panels(results: Sequence[Result]) -> list[tuple[str, str, str, float]]:
     return [panel for panel in panels if any(value_of(result, panel[1]) for result in results)]
 
 
+def line_style(ticks: Sequence[str]) -> str:
+    """Names such as those of layouts have no order, so no line joins them."""
+    return "o-" if all((tick[:1].isdigit() and ":" not in tick) or tick == "none" for tick in ticks) else "o"
+
+
+def tick_by_value(plot: Axes, key: str, ticks: Sequence[str]) -> None:
+    crowded = sum(map(len, ticks)) > 45
+    plot.set_xticks(range(len(ticks)), ticks, rotation=30 * crowded, ha="right" if crowded else "center")
+    plot.set(xlabel=key, xlim=(-0.5, len(ticks) - 0.5))
+
+
 def comparison(key: str, lines: dict[str, dict[str, Result]]) -> str:
     """Each line has its results by the value of `key`. Bars show 95% intervals."""
     ticks = list(dict.fromkeys(value for line in lines.values() for value in line))
@@ -150,7 +161,7 @@ def comparison(key: str, lines: dict[str, dict[str, Result]]) -> str:
     panels = _panels(results)
     if not panels:
         return ""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(STYLE):
         rows = (len(panels) + 1) // 2
         figure = Figure((10, 2.9 * rows + 0.5), layout="constrained")
         axes = figure.subplots(rows, 2, squeeze=False).ravel()
@@ -166,23 +177,19 @@ def comparison(key: str, lines: dict[str, dict[str, Result]]) -> str:
                     0 if math.isnan(high) else max(high - value, 0)
                     for value, high in zip(values, highs, strict=True)
                 ]
-                # Names such as those of layouts have no order, so no line joins them.
-                style = (
-                    "o-"
-                    if all((tick[:1].isdigit() and ":" not in tick) or tick == "none" for tick in ticks)
-                    else "o"
-                )
                 plot.errorbar(
-                    [ticks.index(tick) for tick in line], values, spread, fmt=style, capsize=3, label=label
+                    [ticks.index(tick) for tick in line],
+                    values,
+                    spread,
+                    fmt=line_style(ticks),
+                    capsize=3,
+                    label=label,
                 )
-            crowded = sum(map(len, ticks)) > 45
-            plot.set_xticks(
-                range(len(ticks)), ticks, rotation=30 * crowded, ha="right" if crowded else "center"
-            )
-            plot.set(title=title, ylabel=unit, xlabel=key, xlim=(-0.5, len(ticks) - 0.5))
+            tick_by_value(plot, key, ticks)
+            plot.set(title=title, ylabel=unit)
             plot.set_ylim(0, plot.get_ylim()[1] * 1.08)
         if len(lines) > 1:
             figure.legend(
                 *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=min(len(lines), 3)
             )
-        return _svg(figure)
+        return svg_of(figure)

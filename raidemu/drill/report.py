@@ -14,10 +14,12 @@ from raidemu.drill import wording
 from raidemu.drill.result import RESULT_VERSION, Result, Sample
 from raidemu.drill.run import Outcome
 from raidemu.errors import InputError
-from raidemu.settings import Settings
-from raidemu.units import format_duration
+from raidemu.reliability.wording import rows as reliability_rows
+from raidemu.settings import Settings, read_text
+from raidemu.units import GIB, format_duration
 
 _MOST_EVENTS = 200
+_MOST_RESULT_BYTES = 2 * GIB
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2128; background: #fff }
 body { max-width: 62em; margin: 2em auto; padding: 0 1em }
@@ -39,6 +41,10 @@ th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .data_loss, .silent_corruption { background: #fde3dc; border-color: #c0281c }
 .warning { background: #fdf1cf; border-color: #b98900 }
 """
+
+
+class _Versioned(msgspec.Struct):
+    version: int
 
 
 def prepare_directory(out: Path) -> None:
@@ -117,13 +123,30 @@ def write_drill(outcome: Outcome, out: Path) -> None:
     write_whole(out / "result.json", to_json(result))
 
 
+def load_result(path: Path) -> Result:
+    text = read_text(path, _MOST_RESULT_BYTES)
+    try:
+        stored = json.loads(text)
+        version = msgspec.convert(stored, _Versioned).version
+        if version > RESULT_VERSION:
+            raise InputError(f"{path} has format {version}, which is from a later release; upgrade raidemu")
+        if "points" in stored:
+            raise InputError(f"{path} is a sweep's; name the result.json of one of its points")
+        return msgspec.convert(stored, Result)
+    except (ValueError, RecursionError, msgspec.ValidationError) as error:
+        raise InputError(f"{path} is not a drill's result.json ({error}); run the drill again") from None
+
+
 def read_result(path: Path) -> Result | None:
     """None unless the file holds a whole result that this release can read."""
     try:
-        result = msgspec.convert(json.loads(path.read_bytes()), Result)
-    except (OSError, ValueError, msgspec.ValidationError):
+        return load_result(path)
+    except InputError:
         return None
-    return result if result.version <= RESULT_VERSION else None
+
+
+def assumptions(lines: Iterable[str]) -> str:
+    return f'<ul class="dim">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>'
 
 
 def _report(result: Result, series: list[Sample]) -> str:
@@ -149,6 +172,12 @@ def _report(result: Result, series: list[Sample]) -> str:
         parts += [
             block(wording.projected_heading(result), "h2"),
             table(projected, heading=False, style="prose"),
+        ]
+    for title, answer in wording.outlooks(result):
+        parts += [
+            block(title, "h2"),
+            table(reliability_rows(answer), heading=False, style="prose"),
+            assumptions(answer.assumptions),
         ]
     parts += [block(f"Timeline{which}", "h2"), timeline(trial, samples) if samples else ""]
     if events:

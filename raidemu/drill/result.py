@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import msgspec
 
+from raidemu.reliability.answer import Answer
 from raidemu.settings import Settings
 
 RESULT_VERSION = 1
@@ -100,6 +101,8 @@ class Result(Figures, kw_only=True):
     warnings: list[str]
     scenario: Settings
     trials: list[TrialResult]
+    reliability: Answer | None = None
+    assumed_reliability: Answer | None = None
 
     @property
     def is_good(self) -> bool:

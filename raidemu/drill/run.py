@@ -8,6 +8,7 @@ import msgspec
 
 import raidemu
 from raidemu.drill.caveats import doubts
+from raidemu.drill.outlook import with_outlook
 from raidemu.drill.result import RESULT_VERSION, Averager, Result, Sample, TrialResult
 from raidemu.drill.scenario import Scenario
 from raidemu.drill.stand import capacity_of
@@ -46,7 +47,7 @@ def run_drill(scenario: Scenario, workspace: Path, progress: Progress = lambda _
         trials=trials,
         **msgspec.structs.asdict(figures),
     )
-    return Outcome(result, series)
+    return Outcome(with_outlook(result, scenario.geometry, progress), series)
 
 
 def _prefixed(progress: Progress, prefix: str, text: str) -> None:

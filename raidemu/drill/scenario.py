@@ -9,6 +9,7 @@ from raidemu.array.create import new_spec
 from raidemu.array.options import Options, parse_error_limits, parse_timeout
 from raidemu.array.record import Consistency, Spec, layout_of
 from raidemu.array.throttle import Throttle
+from raidemu.drill import outlook
 from raidemu.drill.script import ScriptedFault, faults_from
 from raidemu.drill.workloads import Workload, workload_from
 from raidemu.errors import InputError
@@ -26,7 +27,7 @@ TOP = {
     "clock": "virtual",
     "trials": 1,
     "duration": None,
-    **dict.fromkeys(("array", "disk", "workload", "rebuild", "fault", "vary")),
+    **dict.fromkeys(("array", "disk", "workload", "rebuild", "reliability", "fault", "vary")),
 }
 ARRAY = {
     "layout": None,
@@ -81,11 +82,10 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         Table("rebuild", given.get("rebuild", {}), REBUILD),
     )
     home = source.absolute().parent
-    listed = array.values.get("device", [])
-    devices = tuple(home / str(path) for path in (listed if isinstance(listed, list) else [listed]))
+    devices = tuple(home / path for path in _devices(array))
     disk = disk_from(given.get("disk", {}), "none" if devices else "hdd")
 
-    geometry = _geometry(array, len(devices))
+    geometry = geometry_in(given)
     consistency = Consistency(array.word("consistency", (mode.value for mode in Consistency)))
     member_bytes, sector_bytes = (
         array.parsed("member_size", parse_size),
@@ -95,6 +95,10 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         spec = new_spec(geometry, member_bytes, consistency, sector_bytes or 512)
     except InputError as error:
         raise _in_scenario_words(error) from None
+    try:
+        reliability = outlook.settings_from(given.get("reliability", {}), geometry)
+    except InputError as error:
+        raise _in_scenario_words(error, "reliability") from None
     workload, workload_settings = workload_from(given.get("workload"), home, layout_of(spec).size_bytes)
     duration = top.optional("duration", parse_duration)
     if duration is not None and not 0 < duration <= MAX_SECONDS:
@@ -106,6 +110,7 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         "disk": disk.settings,
         "workload": workload_settings,
         "rebuild": rebuild.values,
+        "reliability": reliability,
     }
     settings = top.values | sections | {"fault": fault_settings}
     scenario = Scenario(
@@ -138,7 +143,15 @@ def _in_scenario_words(error: InputError, section: str = "array") -> InputError:
     )
 
 
-def _geometry(array: Table, devices: int) -> Geometry:
+def _devices(array: Table) -> list[str]:
+    listed = array.values.get("device", [])
+    return [str(path) for path in (listed if isinstance(listed, list) else [listed])]
+
+
+def geometry_in(settings: Settings) -> Geometry:
+    array = Table("array", settings.get("array", {}), ARRAY)
+    devices = len(_devices(array))
+
     def count(key: str) -> int:
         return array.integer(key, 0, 10**6)
 

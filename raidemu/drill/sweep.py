@@ -1,4 +1,4 @@
-"""Running the points of a sweep, and putting their results side by side."""
+"""Running the points of a sweep."""
 
 import concurrent.futures
 import contextlib
@@ -8,28 +8,17 @@ import os
 import signal
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from html import escape
 from pathlib import Path
 
-from raidemu.drill import report, wording
-from raidemu.drill.result import PHASES, RESULT_VERSION, Result
+from raidemu.drill import report
+from raidemu.drill.result import Result
 from raidemu.drill.run import Outcome, run_drill
 from raidemu.drill.scenario import Scenario, memory_allowed, memory_needed
+from raidemu.drill.summary import write_summary
 from raidemu.drill.variation import Point
 from raidemu.errors import InputError, RefusedError
-from raidemu.units import format_duration, format_rate
 
 _CONNECT_SECONDS = 10
-_FIGURES = [
-    "rebuild_seconds",
-    "rebuild_hours",
-    "repair_rate_per_hour",
-    *(
-        f"phases.{phase}.{name}"
-        for phase in PHASES
-        for name in ("seconds", "iops", "bytes_per_second", "latency_p50_seconds", "latency_p99_seconds")
-    ),
-]
 
 _Outcomes = Iterator[tuple[Point, Outcome]]
 
@@ -62,7 +51,7 @@ def run_sweep(
         results[point.name] = outcome.result
         progress(done := done + 1)
     found = [result for point in points if (result := results[point.name])]
-    _write_summary(points, found, out)
+    write_summary(points, found, out)
     return found, len(points) - len(missing)
 
 
@@ -117,82 +106,3 @@ def _on_cluster(points: Sequence[Point], address: str) -> _Outcomes:
                 raise RefusedError(
                     f"a Dask worker failed ({error}); install this raidemu on every worker"
                 ) from None
-
-
-def summary_rows(points: Sequence[Point], results: Sequence[Result]) -> wording.Rows:
-    """With a heading. Columns in which nothing was measured are left out."""
-    columns: dict[str, tuple[str, wording.Format]] = {
-        "rebuild, measured": ("rebuild_seconds", format_duration),
-        "rebuild, projected": ("rebuild_hours", wording.format_hours),
-    }
-    for phase in ("healthy", "rebuilding"):
-        if wording.counts_requests(results):
-            columns[f"IOPS, {phase}"] = (f"phases.{phase}.iops", wording.format_count)
-        else:
-            columns[f"throughput, {phase}"] = (f"phases.{phase}.bytes_per_second", format_rate)
-        columns[f"p99, {phase}"] = (f"phases.{phase}.latency_p99_seconds", format_duration)
-    columns = {
-        name: how for name, how in columns.items() if any(wording.value_of(one, how[0]) for one in results)
-    }
-    return [[*points[0].values, "verdict", *columns]] + [
-        [
-            *point.values.values(),
-            result.verdict.value + ", command failed" * result.command_failed,
-            *(wording.figure(result, *how) for how in columns.values()),
-        ]
-        for point, result in zip(points, results, strict=True)
-    ]
-
-
-def warnings_of(results: Sequence[Result]) -> list[str]:
-    return list(dict.fromkeys(warning for result in results for warning in result.warnings))
-
-
-def _write_summary(points: Sequence[Point], results: Sequence[Result], out: Path) -> None:
-    from raidemu.drill.plots import comparison
-
-    pairs = list(zip(points, results, strict=True))
-    figures = [
-        f"{key.removeprefix('phases.').replace('.', '_')}{end}"
-        for key in _FIGURES
-        for end in ("", "_low", "_high")
-    ]
-    rows: list[Sequence[object]] = [[*points[0].values, "verdict", *figures, "directory"]]
-    for point, result in pairs:
-        cells = [
-            one
-            for key in _FIGURES
-            for one in (wording.value_of(result, key), *result.intervals.get(key, (None, None)))
-        ]
-        rows.append([*point.values.values(), result.verdict.value, *cells, f"points/{point.name}"])
-    report.write_whole(out / "sweep.csv", report.to_csv(rows))
-    listed = [
-        {"values": point.values, "directory": f"points/{point.name}", "verdict": result.verdict}
-        for point, result in pairs
-    ]
-    report.write_whole(out / "sweep.json", report.to_json({"version": RESULT_VERSION, "points": listed}))
-
-    first, *others = points[0].values
-    lines: dict[str, dict[str, Result]] = {}
-    for point, result in pairs:
-        lines.setdefault(", ".join(f"{key} = {point.values[key]}" for key in others), {})[
-            point.values[first]
-        ] = result
-    links = "".join(
-        f'<li><a href="points/{point.name}/report.html">{escape(", ".join(point.values.values()))}</a></li>'
-        for point in points
-    )
-    parts = [
-        report.block(
-            f"{len(points)} points. A figure after \N{PLUS-MINUS SIGN} is half of a 95% interval.",
-            style="dim",
-        ),
-        *(report.block(warning, style="warning") for warning in warnings_of(results)),
-        report.table(summary_rows(points, results)),
-        comparison(first, lines),
-        report.block("Each point's report", "h2"),
-        f"<ul>{links}</ul>",
-        report.block("Scenario of the first point", "h2"),
-        report.block(report.to_toml(results[0].scenario), "pre"),
-    ]
-    report.write_whole(out / "report.html", report.page(results[0].title, parts))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import raidemu
+from raidemu.drill.outlook import RELIABILITY
 from raidemu.drill.scenario import ARRAY, REBUILD, TOP, Scenario, scenario_from
 from raidemu.drill.script import FAULT
 from raidemu.drill.workloads import COMMAND, REPLAY, SYNTHETIC
@@ -25,6 +26,7 @@ _SECTIONS = {
     "disk": ["model", *dict.fromkeys(key for preset in PRESETS.values() for key in preset)],
     "workload": list(SYNTHETIC | REPLAY | COMMAND),
     "rebuild": list(REBUILD),
+    "reliability": list(RELIABILITY),
 }
 
 
@@ -112,6 +114,8 @@ def _full_key(key: str, given: Settings) -> str:
     if key in valid:
         return key
     matches = [full for full in valid if full.endswith(f".{key}") or re.sub(r"\.\d+\.", ".", full) == key]
+    # A short key means what is measured before what is modelled.
+    matches = [full for full in matches if not full.startswith("reliability.")] or matches
     if len(matches) > 1:
         raise InputError(f"{key} could be {' or '.join(matches[:3])}; write it in full")
     if not matches:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from raidemu.drill.result import PHASES, Result, Verdict
+from raidemu.reliability.answer import Answer
+from raidemu.reliability.wording import heading
 from raidemu.units import format_duration, format_rate, format_size
 
 Rows = list[list[str]]
@@ -92,6 +94,19 @@ def projected_rows(result: Result) -> Rows:
     return [
         ["rebuild time", figure(result, "rebuild_hours", format_hours)],
         ["repair rate", figure(result, "repair_rate_per_hour", lambda rate: f"{rate:.3g} per hour") + delay],
+    ]
+
+
+def outlooks(result: Result) -> list[tuple[str, Answer]]:
+    """Each with its heading."""
+    answers = {"measured": result.reliability, "assumed": result.assumed_reliability}
+    return [
+        (
+            f"{heading(one)}, with the {kind} rebuild time and an MTTF of {one.inputs['mttf_hours']:,.0f} h",
+            one,
+        )
+        for kind, one in answers.items()
+        if one
     ]
 
 

@@ -37,21 +37,27 @@ def columns_to_rest(layout: Layout, phase: int, wanted: int, down: int, load: Ca
     return mask_of(column for column in busiest if not kept >> held[column] & 1)
 
 
-def busiest_load(layout: Layout, failed_slot: int) -> float:
-    """Disklets' worth of reads and writes that the busiest member does to restore one slot."""
-    homes, placement = layout.homes, layout.placement
+def spare_seats(layout: Layout, failed_slot: int) -> dict[tuple[int, int], int | None]:
+    """For each (group, column) on a slot, the index of the spare disklet that it would go to."""
     lost = [
         (group, column)
-        for group, disklets in enumerate(homes)
+        for group, disklets in enumerate(layout.homes)
         for column, disklet in enumerate(disklets)
         if disklet.slot == failed_slot
     ]
-    spares = layout.spare_disklets
-    taken = [{disklet.slot for disklet in homes[group]} for group, _ in lost]
-    options = [[at for at, spare in enumerate(spares) if spare.slot not in slots] for slots in taken]
+    taken = [{disklet.slot for disklet in layout.homes[group]} for group, _ in lost]
+    options = [
+        [at for at, spare in enumerate(layout.spare_disklets) if spare.slot not in slots] for slots in taken
+    ]
     seats = match_spare_space(options)
+    return {place: seats.get(at) for at, place in enumerate(lost)}
+
+
+def busiest_load(layout: Layout, failed_slot: int) -> float:
+    """Disklets' worth of reads and writes that the busiest member does to restore one slot."""
+    homes, placement, lost = layout.homes, layout.placement, spare_seats(layout, failed_slot)
     # What finds no spare space is written to a replacement in the failed slot.
-    targets = [spares[seats[at]].slot if at in seats else failed_slot for at in range(len(lost))]
+    targets = [failed_slot if seat is None else layout.spare_disklets[seat].slot for seat in lost.values()]
 
     rounds = 60
     load = [0] * layout.geometry.slots

@@ -1,12 +1,18 @@
 """How many sets of simultaneously failed members lose data."""
 
+import functools
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
-from raidemu.coding.dependence import Ints, count_fatal
 from raidemu.layout.layout import Layout
+
+Ints = NDArray[np.int64]
 
 _EXACT_STEPS = 4e9
 """Inner-loop steps, a few seconds' worth, beyond which a count is sampled."""
@@ -28,29 +34,35 @@ class FatalCount:
 
 def fatal_counts(layout: Layout, most_failures: int) -> list[FatalCount]:
     """Counts for 1 to `most_failures` failed slots. Dedicated spares hold no data and are left out."""
+    return list(itertools.islice(each_fatal_count(layout), most_failures))
+
+
+def each_fatal_count(layout: Layout, hasty_from: float = math.inf) -> Iterator[FatalCount]:
+    """From `hasty_from` failures on, a count gets a twentieth of the time."""
     slots, columns = layout.geometry.slots, layout.geometry.columns
-    whole = _stripes(layout, [[home.slot for home in group] for group in layout.homes], slots)
-    one_group = _stripes(layout, [list(range(columns))], columns)
-    counts: list[FatalCount] = []
+    groups = [[home.slot for home in group] for group in layout.homes]
+    whole = functools.cache(lambda: distinct_stripes(layout, groups, slots))
+    one_group = distinct_stripes(layout, [range(columns)], columns)
     in_group: list[int | None] = [0]
-    for failures in range(1, min(most_failures, slots) + 1):
-        patterns = math.comb(slots, failures)
+    all_fatal = False
+    for failures in range(1, slots + 1):
+        patterns, effort = math.comb(slots, failures), 1 if failures < hasty_from else 0.05
         fatal: int | None
-        if counts and counts[-1].exact and counts[-1].fatal == counts[-1].patterns:
+        if all_fatal:
             fatal = patterns
         elif layout.geometry.disklets == 1:
-            in_group.append(_enumerate(layout, one_group, failures))
+            in_group.append(_enumerate(layout, one_group, failures, effort))
             fatal = _over_disjoint_groups(layout, in_group)
         else:
-            fatal = _enumerate(layout, whole, failures)
+            fatal = _enumerate(layout, whole(), failures, effort)
+        all_fatal = fatal == patterns
         if fatal is None:
-            counts.append(_sample(layout, whole, failures))
+            yield _sample(layout, whole(), failures, effort)
         else:
-            counts.append(FatalCount(failures, patterns, fatal, True, fatal, fatal))
-    return counts
+            yield FatalCount(failures, patterns, fatal, True, fatal, fatal)
 
 
-def _stripes(layout: Layout, groups: list[list[int]], members: int) -> Ints:
+def distinct_stripes(layout: Layout, groups: Sequence[Sequence[int]], members: int) -> Ints:
     """The distinct ways in which stripes lie on members, in the form that `count_fatal` takes."""
     distinct = {}
     for group in groups:
@@ -69,7 +81,7 @@ def _steps_per_pattern(layout: Layout, stripes: Ints, failures: int) -> int:
     return len(stripes) * (failures + 4) + elimination
 
 
-def _enumerate(layout: Layout, stripes: Ints, failures: int) -> int | None:
+def _enumerate(layout: Layout, stripes: Ints, failures: int, effort: float) -> int | None:
     """The exact count, or None if it would take too long."""
     members = stripes.shape[1]
     patterns = math.comb(members, failures)
@@ -77,7 +89,13 @@ def _enumerate(layout: Layout, stripes: Ints, failures: int) -> int | None:
         return 0
     if failures - (members - layout.code.width) > layout.code.check_units:
         return patterns
-    if patterns * _steps_per_pattern(layout, stripes, failures) > int(_EXACT_STEPS):
+    from raidemu.coding.dependence import count_fatal, count_fatal_in_stripe
+
+    steps = int(_EXACT_STEPS * effort)
+    if members == layout.code.width:
+        quick = math.comb(members, failures - 1) * (3 * layout.code.check_units + members // 8) <= steps
+        return count_fatal_in_stripe(layout.code, failures) if quick else None
+    if patterns * _steps_per_pattern(layout, stripes, failures) > steps:
         return None
     return count_fatal(layout.code, stripes, np.arange(failures, dtype=np.int64)[None, :], patterns - 1)
 
@@ -88,19 +106,22 @@ def _over_disjoint_groups(layout: Layout, fatal_in_group: list[int | None]) -> i
     if None in fatal_in_group:
         return None
     in_group = [math.comb(geometry.columns, size) - (fatal or 0) for size, fatal in enumerate(fatal_in_group)]
-    safe = [math.comb(geometry.distributed_spares, size) for size in range(failures + 1)]
-    for _ in layout.homes:
-        safe = [
-            sum(safe[size - part] * in_group[part] for part in range(min(size, geometry.columns) + 1))
-            for size in range(failures + 1)
-        ]
-    return math.comb(geometry.slots, failures) - safe[failures]
+    safe = np.array([math.comb(geometry.distributed_spares, size) for size in range(failures + 1)], object)
+    square = np.array(in_group, object)
+    for bit in reversed(f"{geometry.groups:b}"):
+        if bit == "1":
+            safe = np.convolve(safe, square)[: failures + 1]
+        square = np.convolve(square, square)[: failures + 1]
+    return math.comb(geometry.slots, failures) - int(safe[failures])
 
 
-def _sample(layout: Layout, stripes: Ints, failures: int) -> FatalCount:
-    members, batch = stripes.shape[1], 10_000
+def _sample(layout: Layout, stripes: Ints, failures: int, effort: float) -> FatalCount:
+    from raidemu.coding.dependence import count_fatal
+
+    members = stripes.shape[1]
+    batch = min(10_000, 20_000_000 // members)
     steps = _steps_per_pattern(layout, stripes, failures) + 10 * members
-    batches = max(1, min(100, int(_SAMPLING_STEPS / steps / batch)))
+    batches = max(1, int(effort * min(100, _SAMPLING_STEPS / steps / batch)))
     random = np.random.default_rng(failures)
     hits = 0
     for _ in range(batches):
@@ -111,6 +132,6 @@ def _sample(layout: Layout, stripes: Ints, failures: int) -> FatalCount:
     centre = (hits + _Z_95**2 / 2) / (trials + _Z_95**2)
     spread = _Z_95 * math.sqrt(hits * (trials - hits) / trials + _Z_95**2 / 4) / (trials + _Z_95**2)
     # A pattern beyond the code's tolerance that loses data always exists, even if none was drawn.
-    low = max(1, math.floor(patterns * (centre - spread)))
-    high = min(patterns, math.ceil(patterns * (centre + spread)))
+    low = max(1, math.floor(patterns * Fraction(centre - spread)))
+    high = min(patterns, math.ceil(patterns * Fraction(centre + spread)))
     return FatalCount(failures, patterns, min(max(patterns * hits // trials, low), high), False, low, high)

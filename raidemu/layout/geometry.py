@@ -75,13 +75,13 @@ class Geometry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
             return self.columns + member - working
         return self.columns + self.distributed_spares + (member - self.slots) // self.groups_abreast
 
-    def check(self) -> None:
+    def check(self, most_members: int = MAX_MEMBERS) -> None:
         """Raise InputError unless this geometry can be built."""
         choose("layout", self.name, FAMILIES)
         self.family.check_shape(self.name, self.shape)
         choose(f"placement for {self.name}", self.placement, self.family.placements)
         _check_range("--disklets", self.disklets, 1, MAX_DISKLETS)
-        _check_range("--spares", self.spares, 0, MAX_MEMBERS)
+        _check_range("--spares", self.spares, 0, most_members)
         _check_range("--distributed-spares", self.distributed_spares, 0, MAX_MEMBERS)
         unit = self.stripe_unit_bytes
         if not MIN_UNIT_BYTES <= unit <= MAX_UNIT_BYTES or unit % MIN_UNIT_BYTES:
@@ -89,15 +89,15 @@ class Geometry(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
                 f"--stripe-unit is {unit} bytes; make it a multiple of {MIN_UNIT_BYTES} bytes up to "
                 f"{format_size(MAX_UNIT_BYTES)}, such as 64KiB"
             )
-        if self.members > MAX_MEMBERS:
+        if self.members > most_members:
             raise InputError(
-                f"that makes {self.members} members and the limit is {MAX_MEMBERS}; "
+                f"that makes {self.members} members and the limit is {most_members}; "
                 "lower --groups, --members or --spares"
             )
-        if self.slots * self.disklets > MAX_TOTAL_DISKLETS:
+        if self.disklets > 1 and self.slots * self.disklets > MAX_TOTAL_DISKLETS:
             raise InputError(
                 f"an array has at most {MAX_TOTAL_DISKLETS} disklets; "
-                f"lower --disklets to {MAX_TOTAL_DISKLETS // self.slots}"
+                f"lower --disklets to {max(MAX_TOTAL_DISKLETS // self.slots, 1)}"
             )
         self._check_pool()
 
@@ -142,13 +142,14 @@ def parse_geometry(
     spares: int = 0,
     distributed_spares: int = 0,
     strings: str | None = None,
+    most_members: int = MAX_MEMBERS,
 ) -> Geometry:
     name, _, shape_text = layout.partition(":")
     name = choose("layout", name, FAMILIES)
     family = FAMILIES[name]
     for option, value in (("--members", members), ("--groups", groups)):
         if value is not None:
-            _check_range(option, value, 1, MAX_MEMBERS)
+            _check_range(option, value, 1, most_members)
     _check_range("--distributed-spares", distributed_spares, 0, MAX_MEMBERS)
 
     if shape_text.strip():
@@ -181,5 +182,5 @@ def parse_geometry(
         spares=spares,
         strings=Strings(choose("strings", strings, (kind.value for kind in Strings))) if strings else None,
     )
-    geometry.check()
+    geometry.check(most_members)
     return geometry

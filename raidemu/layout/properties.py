@@ -52,7 +52,6 @@ def properties_of(geometry: Geometry, most_failures: int | None = None) -> Prope
     writes = [code.data_mask] if layout.interleave > 1 else units
     updates = [planner.update(mask, planner.checks_over(mask), code.full_mask) for mask in writes]
     recoveries = [planner.recover(unit, code.full_mask & ~unit) for unit in units]
-    stride = -(-geometry.slots * geometry.disklets // _MOST_SIMULATED_DISKLETS)
     return Properties(
         layout=geometry.spelled,
         placement=geometry.placement,
@@ -70,16 +69,20 @@ def properties_of(geometry: Geometry, most_failures: int | None = None) -> Prope
             len(update.reads) + len(update.written) + len(update.targets) for update in updates
         ),
         recovery_group_size=max((len(recipe.reads) + 1 for recipe in recoveries if recipe), default=None),
-        rebuild_speedup=_rebuild_speedup(layout, stride) if code.tolerance else None,
-        rebuild_speedup_exact=stride == 1,
+        rebuild_speedup=rebuild_speedup(layout) if code.tolerance else None,
+        rebuild_speedup_exact=_stride(geometry) == 1,
         failures=fatal_counts(layout, most_failures or min(code.tolerance + 2, MAX_FAILURES)),
     )
 
 
-def _rebuild_speedup(layout: Layout, stride: int) -> float:
+def _stride(geometry: Geometry) -> int:
+    return -(-geometry.slots * geometry.disklets // _MOST_SIMULATED_DISKLETS)
+
+
+def rebuild_speedup(layout: Layout) -> float:
     """The harmonic mean over the failed slot, against writing one whole member."""
     geometry = layout.geometry
     if not geometry.distributed_spares:
         return 1.0
-    slots = sorted({home.slot for group in layout.homes for home in group})[::stride]
+    slots = sorted({home.slot for group in layout.homes for home in group})[:: _stride(geometry)]
     return geometry.disklets / statistics.fmean(busiest_load(layout, slot) for slot in slots)

@@ -6,7 +6,7 @@ import pytest
 
 from raidemu.coding import codes
 from raidemu.coding.codes import mask_of
-from raidemu.coding.dependence import count_fatal
+from raidemu.coding.dependence import count_fatal, count_fatal_in_stripe
 from raidemu.coding.field import reference_combine
 from raidemu.coding.planner import Planner
 
@@ -163,3 +163,12 @@ def test_reed_solomon_has_no_singular_pattern_where_a_vandermonde_table_would(da
     unproven = codes.Code(code.table, code.check_names, 0)
     first, patterns = np.arange(checks)[None, :], math.comb(code.width, checks)
     assert count_fatal(unproven, np.arange(code.width)[None, :], first, patterns - 1) == 0
+
+
+@pytest.mark.parametrize("code", [codes.grid_with_q(2, 3), codes.hamming(4), codes.complete(4, with_q=True)])
+def test_the_quick_count_of_fatal_sets_agrees_with_judging_each(code):
+    for size in range(2, 8):
+        first, patterns = np.arange(size)[None, :], math.comb(code.width, size)
+        assert count_fatal_in_stripe(code, size) == count_fatal(
+            code, np.arange(code.width)[None, :], first, patterns - 1
+        )

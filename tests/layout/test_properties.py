@@ -62,8 +62,10 @@ def test_many_separate_groups_are_counted_exactly_at_any_depth():
     assert (counted.fatal, counted.exact) == (math.comb(500, 20) - math.comb(50, 20) * 10**20, True)
 
 
-def test_a_count_that_would_take_too_long_is_an_estimate_with_an_interval():
+def test_a_count_that_would_take_too_long_is_an_estimate_with_an_interval(monkeypatch):
     # The publication's formula for five failures: 1,072 patterns of four, each with any fifth member.
+    assert properties_of(parse_geometry("2d-mirrored:8x8"), 5).failures[-1].fatal == 1072 * 84
+    monkeypatch.setattr(fatal, "_EXACT_STEPS", 1e7)
     counted = properties_of(parse_geometry("2d-mirrored:8x8"), 5).failures[-1]
     assert not counted.exact
     assert counted.fatal_low <= 1072 * 84 <= counted.fatal_high < 1.2 * counted.fatal_low

@@ -1,0 +1,170 @@
+"""The results of a sweep, side by side: sweep.csv, sweep.json and report.html."""
+
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
+
+from raidemu.drill import report, wording
+from raidemu.drill.result import PHASES, RESULT_VERSION, Result
+from raidemu.drill.variation import Point
+from raidemu.reliability.answer import Answer
+from raidemu.reliability.assumptions import format_span
+from raidemu.reliability.wording import format_nines
+from raidemu.units import format_duration, format_rate
+
+_FIGURES = [
+    "rebuild_seconds",
+    "rebuild_hours",
+    "repair_rate_per_hour",
+    *(
+        f"phases.{phase}.{name}"
+        for phase in PHASES
+        for name in ("seconds", "iops", "bytes_per_second", "latency_p50_seconds", "latency_p99_seconds")
+    ),
+]
+_RELIABILITY = ("nines", "loss_probability", "mttdl_hours", "lifespan_hours")
+
+
+def summary_rows(points: Sequence[Point], results: Sequence[Result]) -> wording.Rows:
+    """With a heading. Columns in which nothing was measured are left out."""
+    columns: dict[str, tuple[str, wording.Format]] = {
+        "rebuild, measured": ("rebuild_seconds", format_duration),
+        "rebuild, projected": ("rebuild_hours", wording.format_hours),
+    }
+    for phase in ("healthy", "rebuilding"):
+        if wording.counts_requests(results):
+            columns[f"IOPS, {phase}"] = (f"phases.{phase}.iops", wording.format_count)
+        else:
+            columns[f"throughput, {phase}"] = (f"phases.{phase}.bytes_per_second", format_rate)
+        columns[f"p99, {phase}"] = (f"phases.{phase}.latency_p99_seconds", format_duration)
+    columns = {
+        name: how for name, how in columns.items() if any(wording.value_of(one, how[0]) for one in results)
+    }
+    return [[*points[0].values, "verdict", *columns]] + [
+        [
+            *point.values.values(),
+            result.verdict.value + ", command failed" * result.command_failed,
+            *(wording.figure(result, *how) for how in columns.values()),
+        ]
+        for point, result in zip(points, results, strict=True)
+    ]
+
+
+def reliability_rows(points: Sequence[Point], results: Sequence[Result]) -> wording.Rows:
+    """With a heading; empty if no point has a figure."""
+
+    def cells(answer: Answer | None) -> list[str]:
+        if answer is None:
+            return ["-"] * 3
+        low, high = answer.intervals.get("nines", (0, 0))
+        spread = f" \N{PLUS-MINUS SIGN}{(high - low) / 2:.2f}" * (high - low >= 0.01)
+        return [
+            wording.format_hours(answer.inputs["rebuild_hours"] + answer.inputs["delay_hours"]),
+            "at least " * answer.is_bound + format_nines(answer.nines) + spread,
+            format_span(answer.mttdl_hours) if answer.mttdl_hours else "-",
+        ]
+
+    if not any(result.reliability for result in results):
+        return []
+    both, names = any(result.assumed_reliability for result in results), ["repair time", "nines", "MTTDL"]
+    return [[*points[0].values, *names, *(f"{name}, as assumed" for name in names * both)]] + [
+        [*point.values.values(), *cells(result.reliability), *cells(result.assumed_reliability) * both]
+        for point, result in zip(points, results, strict=True)
+    ]
+
+
+def _reliability_cells(result: Result) -> dict[str, float | None]:
+    """For sweep.csv."""
+    answer, assumed, cells = result.reliability, result.assumed_reliability, {}
+    for key in _RELIABILITY:
+        known = answer if answer and not answer.is_bound else None
+        cells[key] = getattr(known, key, None)
+        cells[f"{key}_low"], cells[f"{key}_high"] = (known.intervals if known else {}).get(key, (None, None))
+    return cells | {f"assumed_{key}": getattr(assumed, key, None) for key in _RELIABILITY}
+
+
+def _reliability_section(
+    points: Sequence[Point], results: Sequence[Result], lines: dict[str, dict[str, Result]]
+) -> list[str]:
+    from raidemu.drill.reliability_plots import nines_comparison
+
+    if not (rows := reliability_rows(points, results)):
+        return []
+    parts = [
+        report.block("Reliability", "h2"),
+        report.table(rows),
+        nines_comparison(next(iter(points[0].values)), lines),
+    ]
+    point, result = next(pair for pair in zip(points, results, strict=True) if pair[1].reliability)
+    where = ", ".join(f"{key} = {value}" for key, value in point.values.items())
+    for title, answer in wording.outlooks(result):
+        parts += [
+            report.block(f"{title}, at {where}:"),
+            report.assumptions(answer.assumptions),
+        ]
+    return parts
+
+
+def warnings_of(results: Sequence[Result]) -> list[str]:
+    return list(dict.fromkeys(warning for result in results for warning in result.warnings))
+
+
+def write_summary(points: Sequence[Point], results: Sequence[Result], out: Path) -> None:
+    from raidemu.drill.plots import comparison
+
+    pairs = list(zip(points, results, strict=True))
+    figures = [
+        f"{key.removeprefix('phases.').replace('.', '_')}{end}"
+        for key in _FIGURES
+        for end in ("", "_low", "_high")
+    ]
+    rows: list[Sequence[object]] = [
+        [*points[0].values, "verdict", *figures, "directory", *_reliability_cells(results[0])]
+    ]
+    for point, result in pairs:
+        cells = [
+            one
+            for key in _FIGURES
+            for one in (wording.value_of(result, key), *result.intervals.get(key, (None, None)))
+        ]
+        rows.append(
+            [
+                *point.values.values(),
+                result.verdict.value,
+                *cells,
+                f"points/{point.name}",
+                *_reliability_cells(result).values(),
+            ]
+        )
+    report.write_whole(out / "sweep.csv", report.to_csv(rows))
+    listed = [
+        {"values": point.values, "directory": f"points/{point.name}", "verdict": result.verdict}
+        for point, result in pairs
+    ]
+    report.write_whole(out / "sweep.json", report.to_json({"version": RESULT_VERSION, "points": listed}))
+
+    first, *others = points[0].values
+    lines: dict[str, dict[str, Result]] = {}
+    for point, result in pairs:
+        lines.setdefault(", ".join(f"{key} = {point.values[key]}" for key in others), {})[
+            point.values[first]
+        ] = result
+    links = "".join(
+        f'<li><a href="points/{point.name}/report.html">{escape(", ".join(point.values.values()))}</a></li>'
+        for point in points
+    )
+    parts = [
+        report.block(
+            f"{len(points)} points. A figure after \N{PLUS-MINUS SIGN} is half of a 95% interval.",
+            style="dim",
+        ),
+        *(report.block(warning, style="warning") for warning in warnings_of(results)),
+        report.table(summary_rows(points, results)),
+        comparison(first, lines),
+        *_reliability_section(points, results, lines),
+        report.block("Each point's report", "h2"),
+        f"<ul>{links}</ul>",
+        report.block("Scenario of the first point", "h2"),
+        report.block(report.to_toml(results[0].scenario), "pre"),
+    ]
+    report.write_whole(out / "report.html", report.page(results[0].title, parts))

@@ -1,0 +1,101 @@
+"""What a question assumes, in words, and the checks that several methods share."""
+
+from raidemu.reliability.answer import DoesNotFitError, Interval
+from raidemu.reliability.question import NEVER, Question
+from raidemu.units import YEAR_HOURS
+
+
+def format_span(hours: float) -> str:
+    """From minutes to the age of the universe."""
+    if hours < 2 * YEAR_HOURS:
+        return f"{hours:,.0f} h" if hours >= 100 else f"{hours:.3g} h"
+    years = hours / YEAR_HOURS
+    return f"{years:,.0f} years" if 100 <= years < 1e9 else f"{years:.3g} years"
+
+
+def refuse_simulated_effects(question: Question) -> None:
+    if question.unreadable_per_bit:
+        raise DoesNotFitError("it has no unreadable sectors")
+    if question.design_life_hours != NEVER or question.young_geometry:
+        raise DoesNotFitError("it does not follow the age of disks")
+    if question.distribution not in (None, "exponential"):
+        raise DoesNotFitError("it needs exponential rebuild times")
+    if question.histories:
+        raise DoesNotFitError("it has no --histories")
+
+
+def repair_interval(question: Question) -> Interval:
+    """The 95% interval of a measured mean, with the delay."""
+    interval = question.measured.interval_hours if question.measured else None
+    low, high = interval or (question.rebuild_hours, question.rebuild_hours)
+    # With few trials, Student's interval can reach down to no time at all.
+    return question.delay_hours + max(low, question.rebuild_hours / 100), question.delay_hours + high
+
+
+def stated(question: Question) -> list[str]:
+    lines = [question.lifetime.describe()]
+    if question.reorganise_hours is not None:
+        lines.append(
+            f"After the first failure the mirrors reorganise in {format_span(question.reorganise_hours)}."
+        )
+    lines += (
+        [_rebuilds(question), _spares(question)] if question.is_repaired else ["No failed disk is replaced."]
+    )
+    if question.has_strings and question.geometry.strings:
+        mended = 0 < question.string_repair_hours < NEVER
+        lines.append(
+            f"Strings are {question.geometry.strings.value}, and fail with all their disks after "
+            f"{question.string_mttf_hours:,.0f} h on average"
+            + (f"; a repair takes {format_span(question.string_repair_hours)}." if mended else ".")
+        )
+    if question.unreadable_per_bit:
+        lines.append(
+            f"One bit in {1 / question.unreadable_per_bit:.3g} is unreadable, which counts as a loss "
+            "where no "
+            "redundancy is left."
+        )
+    if question.design_life_hours != NEVER:
+        span = question.replacement_hours
+        how = f"in waves over {format_span(span)}" if span else "in one batch"
+        lines.append(
+            f"Every {format_span(question.design_life_hours)} all disks are replaced {how}, without risk."
+        )
+    if question.young_geometry:
+        lines.append(
+            f"For {format_span(question.young_hours)} after each wave of new disks, the layout is "
+            f"{question.young_geometry.spelled}."
+        )
+    left_out = ["common causes" if question.has_strings else "correlated failures"]
+    left_out += ["unreadable sectors"] * (not question.unreadable_per_bit)
+    return [*lines, f"Left out: {', '.join(left_out)}, and errors of software and operators."]
+
+
+def _rebuilds(question: Question) -> str:
+    source = "assumed"
+    if question.measured:
+        trials = len(question.measured.rebuild_hours)
+        source = f"projected from {trials} measured trial{'s' * (trials > 1)}"
+    spread = {"fixed": "always", "trials": "as in a trial drawn at random"}.get(
+        question.distribution or "", "the mean of an exponential"
+    )
+    return (
+        f"A rebuild takes {format_span(question.rebuild_hours)} ({source}; {spread})"
+        + f", after a delay of {format_span(question.delay_hours)}" * bool(question.delay_hours)
+        + (
+            f". None starts until {question.rebuild_at} members are down, and then all are rebuilt together."
+            if question.rebuild_at > 1
+            else ". Rebuilds do not slow each other."
+        )
+    )
+
+
+def _spares(question: Question) -> str:
+    pool = question.geometry.spares + question.geometry.distributed_spares
+    if not question.delivery_hours:
+        return "A spare or a new disk is always at hand."
+    stock = "There is 1 spare" if pool == 1 else f"There are {pool or 'no'} spares"
+    if question.delivery_hours == NEVER:
+        return f"{stock}, and no disk is ever delivered."
+    when = f"when {question.reorder_at} are left" if 0 < question.reorder_at < pool - 1 else "at each failure"
+    when = "when none is left" if question.reorder_at == 0 < pool - 1 else when
+    return f"{stock}. Disks are ordered {when}, and come in {format_span(question.delivery_hours)}."

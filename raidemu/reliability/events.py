@@ -1,0 +1,386 @@
+"""What happens to a simulated array. The rules for spares, orders and strings are Gibson's.
+
+docs/reliability.md states the rules, and `world` the terms. Numba's cache does not notice a change in a
+function that another file calls, so after editing this one, touch `histories.py` too.
+"""
+
+import math
+
+import numpy as np
+
+from raidemu.coding.dependence import are_dependent
+from raidemu.jit import compiled_bare
+from raidemu.reliability.world import DELIVERY, NOWHERE, VISIT, WAVE, Records, World
+
+_VISIT_WITHIN_HOURS = 24.0
+
+
+@compiled_bare
+def set_clock(due: Records, earliest: Records, clock: int, time: float) -> None:
+    due[clock] = time
+    node = (clock + len(due)) >> 1
+    while node:
+        left, right, before = earliest[2 * node], earliest[2 * node + 1], earliest[node]
+        winner = left if due[left] <= due[right] else right
+        if winner == before != clock:
+            break
+        earliest[node] = winner
+        node >>= 1
+
+
+@compiled_bare
+def _row_of(hazard: Records, row: int, value: float) -> int:
+    low, high = 0, hazard.shape[1]
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if hazard[row, middle] <= value else (low, middle)
+    return low
+
+
+@compiled_bare
+def _draw_life(hazard: Records, shape: float) -> float:
+    height = np.random.standard_exponential()
+    if shape != 1:
+        height **= 1 / shape
+    at = _row_of(hazard, 1, height)
+    return float(hazard[0, at] + (height - hazard[1, at]) / hazard[2, at])
+
+
+@compiled_bare
+def failure_rate(hazard: Records, shape: float, age: float) -> float:
+    at = _row_of(hazard, 0, age)
+    height = max(hazard[1, at] + (age - hazard[0, at]) * hazard[2, at], 1e-30)
+    return float(hazard[2, at] * shape * height ** (shape - 1))
+
+
+@compiled_bare
+def begin(w: World) -> None:
+    """Start the clocks of a fresh world."""
+    rules, due, earliest = w.rules[0], w.due, w.earliest
+    for bay in range(rules.bays):
+        due[bay] = _draw_life(w.hazard, rules.shape)
+    strings = rules.bays + rules.columns
+    for string in range(rules.strings):
+        due[strings + string] = np.random.standard_exponential() * rules.string_mttf
+    due[strings + rules.strings + WAVE] = _wave_time(rules, 0)
+    w.status[0].young_until = rules.young_hours
+    for node in range(len(due) - 1, 0, -1):
+        left, right = earliest[2 * node], earliest[2 * node + 1]
+        earliest[node] = left if due[left] <= due[right] else right
+
+
+@compiled_bare
+def happen(w: World, clock: int) -> None:
+    """Carry out the event of a clock, now. Groups that lost a column are left in `touched`."""
+    rules, status = w.rules[0], w.status[0]
+    status.serial += 1
+    status.work += 1
+    status.touched = 0
+    strings = rules.bays + rules.columns
+    others = strings + rules.strings
+    set_clock(w.due, w.earliest, clock, math.inf)
+    if clock < rules.bays:
+        _lose_disk(w, clock)
+        _respond(w)
+    elif clock < strings:
+        _recover(w, clock - rules.bays)
+    elif clock < others:
+        string = clock - strings
+        down = w.string_down[string] = not w.string_down[string]
+        mean = rules.string_repair if down else rules.string_mttf
+        set_clock(w.due, w.earliest, clock, status.now + np.random.standard_exponential() * mean)
+        if down:
+            status.work += rules.bays // 200
+            for bay in range(rules.bays):
+                if w.bays[bay].string == string and w.bays[bay].alive:
+                    _lose_disk(w, bay)
+            _respond(w)
+        else:
+            _restock(w)
+    elif clock == others + DELIVERY:
+        _restock(w)
+    elif clock == others + VISIT:
+        _move_spares_home(w)
+    else:
+        _replace_a_wave(w)
+        set_clock(w.due, w.earliest, clock, _wave_time(rules, status.waves))
+
+
+@compiled_bare
+def _install(w: World, bay: int) -> None:
+    now = w.status[0].now
+    w.bays[bay].alive, w.bays[bay].born = True, now
+    set_clock(w.due, w.earliest, bay, now + _draw_life(w.hazard, w.rules[0].shape))
+
+
+@compiled_bare
+def width_now(rules: Records, status: Records, group: Records) -> int:
+    """The further checks of the young layout stay until its time is up and the group is whole."""
+    if group.young and not group.down and status.now >= status.young_until:
+        group.young = False
+    return int(rules.width if group.young else rules.plain_width)
+
+
+@compiled_bare
+def _vacate(w: World, bay: int) -> None:
+    status, place = w.status[0], w.bays[bay]
+    set_clock(w.due, w.earliest, bay, math.inf)
+    if place.serves != NOWHERE:
+        w.bays[place.serves].stand_in = NOWHERE
+    place.alive, place.serves = False, NOWHERE
+    if not place.listed:
+        place.listed = True
+        w.vacant[status.vacant] = bay
+        status.vacant += 1
+
+
+@compiled_bare
+def _lose_disk(w: World, bay: int) -> None:
+    rules, status = w.rules[0], w.status[0]
+    first = w.held[bay, 0]
+    if first != NOWHERE and first % rules.width >= width_now(rules, status, w.groups[first // rules.width]):
+        # It holds a check that is not in use, so it stands for no disk.
+        _install(w, bay)
+        return
+    _vacate(w, bay)
+    held_data = False
+    for layer in range(w.held.shape[1]):
+        number = w.held[bay, layer]
+        if number == NOWHERE:
+            continue
+        column, group = w.columns[number], w.groups[number // rules.width]
+        held_data = True
+        w.held[bay, layer] = column.host = NOWHERE
+        if not column.listed:
+            column.listed = True
+            w.away[status.away] = number
+            status.away += 1
+        if column.down:
+            set_clock(w.due, w.earliest, rules.bays + number, math.inf)
+            continue
+        column.down = True
+        if not group.down:
+            group.since = status.serial
+        group.down += 1
+        status.down += 1
+        if group.touched_at != status.serial:
+            group.touched_at = status.serial
+            w.touched[status.touched] = number // rules.width
+            status.touched += 1
+    status.backlog += held_data
+
+
+@compiled_bare
+def _respond(w: World) -> None:
+    """To a failure: take spares, and order disks if few are left."""
+    rules, status = w.rules[0], w.status[0]
+    if rules.rebuild == math.inf:
+        return
+    if rules.delivery == 0 and status.vacant >= rules.idle_limit:
+        _restock(w)
+        return
+    _house_the_waiting(w)
+    delivery = rules.bays + rules.columns + rules.strings + DELIVERY
+    if w.due[delivery] == math.inf:
+        empty = 0
+        for at in range(status.vacant):
+            empty += not w.bays[w.vacant[at]].alive
+        if empty >= rules.idle_limit:
+            set_clock(w.due, w.earliest, delivery, status.now + rules.delivery)
+
+
+@compiled_bare
+def _move(w: World, number: int, bay: int, layer: int) -> None:
+    column = w.columns[number]
+    if column.host != NOWHERE:
+        w.held[column.host, column.host_layer] = NOWHERE
+    column.host, column.host_layer = bay, layer
+    w.held[bay, layer] = number
+
+
+@compiled_bare
+def _free_space(w: World, number: int) -> int:
+    """A spare disklet in a bay that the column's group does not use, starting with the one meant for it."""
+    width = w.rules[0].width
+    for turn in range(len(w.space)):
+        seat = (w.columns[number].seat + turn) % len(w.space)
+        bay = w.space[seat, 0]
+        free = w.bays[bay].alive and w.held[bay, w.space[seat, 1]] == NOWHERE
+        for layer in range(w.held.shape[1] if free else 0):
+            free &= w.held[bay, layer] // width != number // width
+        if free:
+            return int(seat)
+    return NOWHERE
+
+
+@compiled_bare
+def _house_the_waiting(w: World) -> None:
+    rules, status = w.rules[0], w.status[0]
+    if status.backlog < rules.rebuild_at:
+        return
+    spare, visit = rules.slots, rules.bays + rules.columns + rules.strings + VISIT
+    status.work += status.away // 100
+    for at in range(status.away):
+        number = w.away[at]
+        column = w.columns[number]
+        if column.host != NOWHERE:
+            continue
+        home = w.bays[column.home]
+        seat = _free_space(w, number) if len(w.space) and not home.alive else NOWHERE
+        if home.alive:
+            _move(w, number, column.home, column.layer)
+        elif seat != NOWHERE:
+            _move(w, number, w.space[seat, 0], w.space[seat, 1])
+        else:
+            while home.stand_in == NOWHERE and spare < rules.bays:
+                if w.bays[spare].alive and w.bays[spare].serves == NOWHERE:
+                    home.stand_in, w.bays[spare].serves = spare, column.home
+                spare += 1
+            if home.stand_in == NOWHERE:
+                continue
+            _move(w, number, home.stand_in, column.layer)
+            if w.due[visit] == math.inf:
+                set_clock(w.due, w.earliest, visit, status.now + np.random.random() * _VISIT_WITHIN_HOURS)
+
+        # A member's columns share one rebuild, and deferred members share one too.
+        pace = w.bays[0] if rules.rebuild_at > 1 else home
+        if pace.drawn_at != status.serial:
+            pace.drawn_at = status.serial
+            if rules.exponential:
+                pace.draw = np.random.standard_exponential() * rules.rebuild
+            else:
+                pace.draw = w.rebuilds[int(np.random.random() * len(w.rebuilds))]
+        done = status.now + rules.delay + pace.draw * (rules.slowdown if seat == NOWHERE else 1)
+        if rules.rebuild_at > 1 and rules.exponential:
+            done = status.joint_due = status.joint_due if status.joint_due > status.now else done
+        set_clock(w.due, w.earliest, rules.bays + number, done)
+
+
+@compiled_bare
+def _recover(w: World, number: int) -> None:
+    rules, status = w.rules[0], w.status[0]
+    group = w.groups[number // rules.width]
+    w.columns[number].down = False
+    group.down -= 1
+    status.down -= 1
+    if not status.down:
+        status.backlog = 0
+    if group.exposed:
+        group.exposed = _unprotected(w, number // rules.width)
+
+
+@compiled_bare
+def _is_usable(w: World, bay: int) -> bool:
+    return bool(w.bays[bay].string == NOWHERE or not w.string_down[w.bays[bay].string])
+
+
+@compiled_bare
+def _move_spares_home(w: World) -> None:
+    """The disk itself moves, with its age, and leaves its bay empty."""
+    for at in range(w.status[0].vacant):
+        bay = w.vacant[at]
+        home, spare = w.bays[bay], w.bays[bay].stand_in
+        if spare != NOWHERE and _is_usable(w, bay):
+            home.alive, home.born = True, w.bays[spare].born
+            set_clock(w.due, w.earliest, bay, w.due[spare])
+            for layer in range(w.held.shape[1]):
+                if w.held[spare, layer] != NOWHERE:
+                    _move(w, w.held[spare, layer], bay, layer)
+            _vacate(w, spare)
+
+
+@compiled_bare
+def _restock(w: World) -> None:
+    status = w.status[0]
+    if w.rules[0].delivery == math.inf:
+        return
+    _move_spares_home(w)
+    listed, status.vacant = status.vacant, 0
+    for at in range(listed):
+        bay = w.vacant[at]
+        if not w.bays[bay].alive and _is_usable(w, bay):
+            _install(w, bay)
+        w.bays[bay].listed = not w.bays[bay].alive
+        w.vacant[status.vacant] = bay
+        status.vacant += w.bays[bay].listed
+    for at in range(status.away):
+        column = w.columns[w.away[at]]
+        if column.host not in (NOWHERE, column.home) and w.bays[column.home].alive:
+            _move(w, w.away[at], column.home, column.layer)
+    _house_the_waiting(w)
+    listed, status.away = status.away, 0
+    for at in range(listed):
+        column = w.columns[w.away[at]]
+        column.listed = column.host != column.home
+        w.away[status.away] = w.away[at]
+        status.away += column.listed
+
+
+@compiled_bare
+def _wave_time(rules: Records, waves: int) -> float:
+    """Gradual replacement has a wave for each column, the last at the end of the design life."""
+    if not rules.wave_span:
+        return float(rules.design_life * (waves + 1))
+    lives, wave = divmod(waves, rules.plain_width)
+    return float(rules.design_life * (lives + 1) - rules.wave_span * (1 - (wave + 1) / rules.plain_width))
+
+
+@compiled_bare
+def _replace_a_wave(w: World) -> None:
+    rules, status = w.rules[0], w.status[0]
+    for bay in range(rules.bays):
+        turn = not rules.wave_span or (bay % rules.width - status.waves) % rules.plain_width == 0
+        if turn and w.bays[bay].alive:
+            _install(w, bay)
+    status.waves += 1
+    status.work += rules.bays // 4
+    status.young_until = status.now + rules.young_hours
+    for group in range(len(w.groups) if rules.young_hours else 0):
+        w.groups[group].young = True
+
+
+@compiled_bare
+def _is_fatal(w: World, group: int, stripe: int, further: int) -> bool:
+    """Whether a kind of stripe loses data with the group's down columns and a further one."""
+    rules, young = w.rules[0], w.groups[group].young
+    count = 0
+    for column in range(rules.width):
+        if w.stripes[stripe, column] >= 0 and (
+            column == further or w.columns[group * rules.width + column].down
+        ):
+            w.lost[count] = w.stripes[stripe, column]
+            count += 1
+    if count <= (rules.young_tolerance if young else rules.tolerance):
+        return False
+    checks = rules.young_checks if young else rules.checks
+    return bool(rules.mds) or are_dependent(
+        w.equations, checks, w.lost, count, w.basis, w.leads, w.product, w.inverse
+    )
+
+
+@compiled_bare
+def _unprotected(w: World, group: int) -> float:
+    """The unreadable sectors expected in those parts of a group that have no redundancy left."""
+    rules, state = w.rules[0], w.groups[group]
+    if not state.down or state.down < (rules.young_tolerance if state.young else rules.tolerance):
+        return 0.0
+    count = 0
+    for stripe in range(len(w.stripes)):
+        for column in range(rules.width if state.young else rules.plain_width):
+            if w.stripes[stripe, column] >= 0 and not w.columns[group * rules.width + column].down:
+                count += _is_fatal(w, group, stripe, column)
+    w.status[0].work += len(w.stripes) * rules.width // 10
+    return float(count * rules.errors)
+
+
+@compiled_bare
+def risk(w: World, group: int) -> float:
+    """The chance that the event just past lost data in a touched group. Ask once."""
+    rules, state = w.rules[0], w.groups[group]
+    for stripe in range(len(w.stripes) if state.down > rules.tolerance else 0):
+        if _is_fatal(w, group, stripe, NOWHERE):
+            return 1.0
+    if not rules.errors:
+        return 0.0
+    before, state.exposed = state.exposed, _unprotected(w, group)
+    return -math.expm1(min(before - state.exposed, 0.0))

@@ -1,0 +1,195 @@
+"""Gibson's closed forms for groups that survive one failure.
+
+The numbers are those of the equations in "Redundant Disk Arrays: Reliable, Parallel Secondary Storage"
+(1990). docs/reliability.md lists where they differ from the printed ones.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from raidemu.layout.geometry import Strings
+from raidemu.layout.layout import planner_for
+from raidemu.reliability import assumptions
+from raidemu.reliability.answer import DoesNotFitError, Findings, constant_rate_figures, spanned
+from raidemu.reliability.chain import LOSS, Chain, Transition
+from raidemu.reliability.question import NEVER, Question
+from raidemu.reliability.structure import independent_parts
+
+_DOUBTFUL_OVERLAP = 0.25
+_WORTHLESS_OVERLAP = 1
+"""Failures that a group can expect during one repair. The forms take that to be small."""
+
+
+@dataclass(frozen=True)
+class ParityArray:
+    """Times are in hours. A string holds one disk of each group."""
+
+    groups: int
+    group_size: int
+    mttf: float
+    recovery: float
+    delivery: float = 0
+    string_mttf: float = NEVER
+    string_repair: float = 0
+
+    @property
+    def disks(self) -> int:
+        return self.groups * self.group_size
+
+    @property
+    def partners(self) -> int:
+        """Gibson's N."""
+        return self.group_size - 1
+
+    @property
+    def harmonic(self) -> float:
+        """The slowest of a string's recoveries takes this many times the mean."""
+        return sum(1 / group for group in range(1, self.groups + 1))
+
+    @property
+    def mean_wait(self) -> float:
+        """5.19. A disk that fails while an order is out comes with that order."""
+        others = (self.disks - 1) * -math.expm1(-self.delivery / self.mttf)
+        return self.delivery * (1 + others / 2) / (1 + others)
+
+    def independent(self, repair: float) -> float:
+        """5.10."""
+        return self.simplest(repair) * (1 + (2 * self.partners + 1) * repair / self.mttf)
+
+    def simplest(self, repair: float) -> float:
+        """5.11."""
+        return self.mttf**2 / (self.disks * self.partners * repair)
+
+    def with_pool(self, spares: int, threshold: int) -> float:
+        """5.22."""
+        return 1 / (1 / self.independent(self.recovery) + self._dry_pool_rate(spares, threshold))
+
+    def with_strings(self) -> float:
+        """5.16: no spares."""
+        n, groups, phi, ratio = self.partners, self.groups, self.harmonic, self.mttf / self.string_mttf
+        repair, mending = self.mean_wait + self.recovery, self.string_repair
+        disks, string = groups * n / self.mttf, 1 / self.string_mttf
+
+        def pace(strings: int) -> float:
+            return 1 / self.recovery + disks + strings * phi * string
+
+        exposed = 1 + ratio * phi / groups + (1 + ratio / groups) * mending * pace(n + 1)
+        leaving = (n + 1) * string + (2 * n + 1) * mending * string + mending * disks
+        resolved = repair * (leaving * pace(n + 1) + pace(n))
+        return self.simplest(repair) / (self._after_one_disk(repair) + ratio * exposed / resolved)
+
+    def with_strings_and_unlimited_spares(self) -> float:
+        """5.30."""
+        n, groups, phi, ratio = self.partners, self.groups, self.harmonic, self.mttf / self.string_mttf
+        during = self.recovery * (groups * n / self.mttf + (2 * n + 1) * phi / self.string_mttf)
+        after_a_string = ratio * (1 + ratio * phi / groups) / (1 + during)
+        return self.simplest(self.recovery) / (self._after_one_disk(self.recovery) + after_a_string)
+
+    def with_spare_strings(self, strings: int) -> float:
+        """5.31 and 5.34. The chain's state is the number of strings under repair."""
+        n, groups, string = self.partners, self.groups, 1 / self.string_mttf
+        waiting = self.group_size * self.mean_wait / self.mttf
+        some_waiting, mean_waiting = 1 - (1 + waiting) ** -groups, groups * waiting / (1 + waiting)
+        transitions: list[Transition] = [
+            *((down, down + 1, (n + 1 + strings - down) * string) for down in range(strings)),
+            (strings, strings + 1, (n + 1) * (1 - some_waiting) * string),
+            (strings, LOSS, (n + 1) * some_waiting * string + n * mean_waiting / self.mttf),
+            (strings + 1, LOSS, n * string + groups * n / self.mttf),
+            *((down, down - 1, down / self.string_repair) for down in range(1, strings + 2)),
+        ]
+        dry_pool = self._dry_pool_rate(strings * groups, strings * groups - 1)
+        return 1 / (
+            1 / self.with_strings_and_unlimited_spares() + dry_pool + 1 / Chain(transitions).mean_time()
+        )
+
+    def _after_one_disk(self, repair: float) -> float:
+        during = repair * ((2 * self.partners + 1) / self.mttf + self.partners / self.string_mttf)
+        return (1 + self.mttf / self.string_mttf) / (1 + during)
+
+    def _dry_pool_rate(self, spares: int, threshold: int) -> float:
+        """5.27 over 5.28: how often a group loses two disks while an order is out and no spare is left."""
+        from scipy.special import gammaln
+
+        if not self.delivery:
+            return 0
+        disks, exposure = self.disks, self.delivery / self.mttf
+        excess, earlier = np.arange(1, disks + 1), np.arange(disks)
+        apart = np.cumprod(np.maximum(self.groups - earlier, 0) * self.group_size / (disks - earlier))
+        failed, intact = threshold + excess, disks - excess
+        ways = gammaln(disks + threshold + 1) - gammaln(failed + 1) - gammaln(intact + 1)
+        chances = np.exp(ways + failed * math.log(-math.expm1(-exposure)) - intact * exposure)
+        draining = sum(1 / running for running in range(disks + threshold + 1, disks + spares + 1))
+        return float(chances[1:] @ (1 - apart[1:])) / (self.delivery + self.mttf * draining)
+
+
+def solve(question: Question) -> Findings:
+    geometry, mttf = question.geometry, question.lifetime.mttf_hours
+    assumptions.refuse_simulated_effects(question)
+    if not question.lifetime.is_exponential:
+        raise DoesNotFitError("it needs exponential lifetimes")
+    if question.cut_off or question.reorganise_hours is not None:
+        raise DoesNotFitError("it has no --cut-off and no --reorganise-time")
+    part, groups = independent_parts(geometry)
+    code = planner_for(part).code
+    if not code.tolerance and not question.has_strings:
+        figures = constant_rate_figures(question, mttf / (part.slots * groups))
+        return Findings(figures, ["The first failure loses data."])
+    if code.tolerance != 1 or part.slots != code.width or geometry.disklets > 1:
+        raise DoesNotFitError("it is for separate groups that survive exactly one failure")
+    if not question.is_repaired or question.rebuild_at > 1 or question.delivery_hours == NEVER:
+        raise DoesNotFitError("it needs every failure to be repaired")
+    if geometry.distributed_spares and (question.delivery_hours or question.has_strings):
+        raise DoesNotFitError("it has no distributed spares")
+    if question.has_strings and (geometry.strings is not Strings.ORTHOGONAL or groups != geometry.groups):
+        raise DoesNotFitError("it needs strings that hold one member of each group")
+
+    array = ParityArray(
+        groups,
+        code.width,
+        mttf,
+        question.repair_hours,
+        question.delivery_hours,
+        question.string_mttf_hours,
+        question.string_repair_hours,
+    )
+    mttdl, equation = _mttdl(question, array)
+    waiting = array.mean_wait * (not geometry.spares)
+    overlap = array.partners * (array.recovery + waiting) * (1 / mttf + 1 / array.string_mttf)
+    if overlap > _WORTHLESS_OVERLAP:
+        raise DoesNotFitError(
+            "it needs repairs that are much shorter than the time between a group's failures"
+        )
+    figures = constant_rate_figures(question, mttdl)
+    warnings = []
+    if overlap > _DOUBTFUL_OVERLAP:
+        warnings.append(
+            "Repairs are not short against the time between a group's failures, so the formula is rough."
+        )
+    if min(question.mission_hours, figures.lifespan_hours or 0) < 10 * (array.recovery + waiting):
+        warnings.append("Over less than ten repair times, as here, the formula overstates the risk.")
+    ends = [
+        constant_rate_figures(question, _mttdl(question, replace(array, recovery=hours))[0])
+        for hours in assumptions.repair_interval(question)
+    ]
+    notes = [f"Gibson's equation {equation} gives the MTTDL, and data is lost at a constant rate."]
+    return Findings(figures, notes, spanned(*ends), warnings)
+
+
+def _mttdl(question: Question, array: ParityArray) -> tuple[float, str]:
+    spares, threshold = question.geometry.spares, question.reorder_at
+    if not question.has_strings:
+        if spares and array.delivery:
+            return array.with_pool(spares, threshold), "5.22"
+        return array.independent(array.mean_wait + array.recovery), "5.10"
+    if question.unlimited_spares:
+        return array.with_strings_and_unlimited_spares(), "5.30"
+    if not spares:
+        return array.with_strings(), "5.16"
+    if spares not in (array.groups, 2 * array.groups) or threshold != spares - 1:
+        raise DoesNotFitError(
+            f"with strings it needs 0, {array.groups}, {2 * array.groups} or unlimited spares, reordered "
+            "at once"
+        )
+    return array.with_spare_strings(spares // array.groups), "5.31" if spares == array.groups else "5.34"

@@ -1,0 +1,298 @@
+"""A question about an array's reliability: its keys, their defaults and their checks.
+
+The keys are the options of `raidemu reliability` and of a scenario's [reliability] table.
+"""
+
+import math
+import re
+import statistics
+from dataclasses import dataclass
+
+import msgspec
+
+from raidemu.errors import InputError, choose
+from raidemu.layout.geometry import Geometry, Strings, parse_geometry
+from raidemu.layout.layout import planner_for
+from raidemu.reliability.lifetimes import Lifetime, parse_lifetime
+from raidemu.settings import Settings, Table
+from raidemu.units import YEAR_HOURS, parse_duration, parse_size
+
+MAX_MEMBERS = 100_000
+MAX_REBUILD_AT = 64
+METHODS = ("formula", "markov", "simulate")
+DISTRIBUTIONS = ("exponential", "fixed", "trials")
+NEVER = math.inf
+
+KEYS: Settings = {
+    "lifetime": "exponential",
+    "years": 5,
+    "nines": 3,
+    "delivery": "0h",
+    "seed": 1,
+    "precision": "5%",
+    **dict.fromkeys(("mttf", "method", "cut_off", "histories")),
+    **dict.fromkeys(("rebuild_time", "rebuild_distribution", "delay", "rebuild_at", "reorganise_time")),
+    **dict.fromkeys(("spares", "reorder_at", "string_mttf", "string_repair", "unreadable", "capacity")),
+    **dict.fromkeys(("design_life", "replacement", "young_layout", "young_for")),
+}
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What a drill found, projected to whole disks."""
+
+    rebuild_hours: tuple[float, ...]
+    """One for each trial."""
+    interval_hours: tuple[float, float] | None
+    delay_hours: float
+    capacity_bytes: int | None
+
+
+@dataclass(frozen=True)
+class Question:
+    geometry: Geometry
+    lifetime: Lifetime
+    mission_hours: float
+    nines: float
+    """The life span is the time for which the data is this safe."""
+    rebuild_hours: float
+    """The mean, or NEVER."""
+    distribution: str | None
+    """None leaves it to the method."""
+    measured: Measured | None
+    delay_hours: float
+    rebuild_at: int
+    reorganise_hours: float | None
+    unlimited_spares: bool
+    delivery_hours: float
+    reorder_at: int
+    string_mttf_hours: float
+    string_repair_hours: float
+    unreadable_per_bit: float
+    capacity_bytes: int | None
+    design_life_hours: float
+    replacement_hours: float
+    """How long it takes to replace all disks at the end of their design life; 0 for one batch."""
+    young_geometry: Geometry | None
+    young_hours: float
+    method: str | None
+    cut_off: int | None
+    seed: int
+    precision: float
+    histories: int | None
+
+    @property
+    def is_repaired(self) -> bool:
+        return self.rebuild_hours != NEVER
+
+    @property
+    def repair_hours(self) -> float:
+        return self.delay_hours + self.rebuild_hours
+
+    @property
+    def has_strings(self) -> bool:
+        return self.string_mttf_hours != NEVER
+
+    def inputs(self) -> Settings:
+        """For JSON. What does not apply is None."""
+        geometry, repaired = self.geometry, self.is_repaired
+        values = {
+            "layout": geometry.spelled,
+            "placement": geometry.placement,
+            "members": geometry.members,
+            "groups": geometry.groups,
+            "disklets": geometry.disklets,
+            "spares": "unlimited" if self.unlimited_spares else geometry.spares,
+            "distributed_spares": geometry.distributed_spares,
+            "strings": geometry.strings.value if geometry.strings else None,
+            "mttf_hours": self.lifetime.mttf_hours,
+            "lifetime": self.lifetime.name,
+            "years": self.mission_hours / YEAR_HOURS,
+            "mission_hours": self.mission_hours,
+            "lifespan_nines": self.nines,
+            "rebuild_hours": self.rebuild_hours,
+            "rebuild_measured": self.measured is not None,
+            "rebuild_distribution": self.distribution,
+            "delay_hours": self.delay_hours,
+            "rebuild_at": self.rebuild_at if repaired else None,
+            "reorganise_hours": self.reorganise_hours,
+            "delivery_hours": self.delivery_hours if repaired else None,
+            "reorder_at": self.reorder_at if self.reorder_at >= 0 else None,
+            "string_mttf_hours": self.string_mttf_hours,
+            "string_repair_hours": self.string_repair_hours if self.has_strings else None,
+            "unreadable_per_bit": self.unreadable_per_bit,
+            "capacity_bytes": self.capacity_bytes,
+            "design_life_hours": self.design_life_hours,
+            "replacement_hours": self.replacement_hours if self.design_life_hours != NEVER else None,
+            "young_layout": self.young_geometry.spelled if self.young_geometry else None,
+            "young_hours": self.young_hours or None,
+            "cut_off": self.cut_off,
+            "seed": self.seed,
+        }
+        return {key: None if value == NEVER else value for key, value in values.items()}
+
+
+class Flags(Table):
+    """Errors name a key as its option."""
+
+    def refuse(self, key: str, problem: str) -> InputError:
+        return InputError(f"{_flag(key)}: {problem}")
+
+    def hours(self, key: str, default: float, lowest: float = 1e-6, *, endless: bool = False) -> float:
+        if key not in self:
+            return default
+        if endless and (self.says(key, "none") or self.says(key, "never")):
+            return NEVER
+        hours = self.parsed(key, _parse_hours)
+        if not lowest <= hours <= 1e12:
+            least = "0h" if not lowest else "1h" if lowest == 1 else "4ms"
+            raise self.refuse(key, f"it must be from {least} to 1e12h")
+        return hours
+
+    def needs(self, key: str, *others: str) -> None:
+        for other in others:
+            if key in self.given and other not in self.given:
+                raise InputError(f"{_flag(key)} needs {_flag(other)}; add it")
+
+    def excludes(self, reason: str, *keys: str) -> None:
+        for key in keys:
+            if key in self.given:
+                raise InputError(f"{reason}; leave out {_flag(key)}")
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _parse_hours(text: str) -> float:
+    """Data sheets write an MTTF as 1,200,000 h or 1.2e6 h."""
+    if re.fullmatch(r"\s*[1-9]\d{0,2}(,\d{3})+\s*h\s*", text, re.IGNORECASE):
+        text = text.replace(",", "")
+    if power := re.fullmatch(r"\s*([0-9.]+)e\+?(\d{1,2})(\D*)", text, re.IGNORECASE):
+        return parse_duration(power[1] + power[3]) / 3600 * float(10 ** int(power[2]))
+    return parse_duration(text) / 3600
+
+
+def question_from(given: Settings, geometry: Geometry, measured: Measured | None = None) -> Question:
+    flags = Flags("", given, KEYS)
+    unlimited = flags.says("spares", "unlimited")
+    if "spares" in flags:
+        spares = 0 if unlimited else flags.integer("spares", 0, MAX_MEMBERS)
+        geometry = msgspec.structs.replace(geometry, spares=spares)
+    if "string_mttf" in flags and geometry.strings is None:
+        geometry = msgspec.structs.replace(geometry, strings=Strings.ORTHOGONAL)
+    geometry.check(MAX_MEMBERS)
+    rebuild_hours = _rebuild_hours(flags, geometry, measured)
+    _check_together(flags, measured, repaired=rebuild_hours != NEVER)
+
+    pool = geometry.spares + geometry.distributed_spares
+    design_life_hours = flags.hours("design_life", NEVER, 1)
+    capacity_bytes = measured.capacity_bytes if measured else flags.optional("capacity", parse_size)
+    if "unreadable" in flags and not capacity_bytes:
+        raise InputError("--unreadable needs the size of a disk; add --capacity, such as 20TB")
+    return Question(
+        geometry=geometry,
+        lifetime=parse_lifetime(flags.text("lifetime"), flags.hours("mttf", 0, 1) or None),
+        mission_hours=flags.number("years", 0.0001, 10_000) * YEAR_HOURS,
+        nines=flags.number("nines", 0.3, 30),
+        rebuild_hours=rebuild_hours,
+        distribution=flags.word("rebuild_distribution", DISTRIBUTIONS)
+        if "rebuild_distribution" in flags
+        else None,
+        measured=measured,
+        delay_hours=flags.hours("delay", measured.delay_hours if measured else 0, 0),
+        rebuild_at=flags.integer("rebuild_at", 1, MAX_REBUILD_AT) if "rebuild_at" in flags else 1,
+        reorganise_hours=flags.hours("reorganise_time", 0, 0) if "reorganise_time" in flags else None,
+        unlimited_spares=unlimited,
+        delivery_hours=0 if unlimited else flags.hours("delivery", 0, 0, endless=True),
+        reorder_at=flags.integer("reorder_at", 0, max(pool - 1, 0)) if "reorder_at" in flags else pool - 1,
+        string_mttf_hours=flags.hours("string_mttf", NEVER, 1),
+        string_repair_hours=0 if unlimited else flags.hours("string_repair", NEVER),
+        unreadable_per_bit=flags.number("unreadable", 0, 1e-6) if "unreadable" in flags else 0,
+        capacity_bytes=capacity_bytes,
+        design_life_hours=design_life_hours,
+        replacement_hours=_replacement_hours(flags, design_life_hours),
+        young_geometry=_young_geometry(flags.text("young_layout"), geometry)
+        if "young_layout" in flags
+        else None,
+        young_hours=flags.hours("young_for", 0),
+        method=flags.word("method", METHODS) if "method" in flags else None,
+        cut_off=flags.integer("cut_off", 1, 64) if "cut_off" in flags else None,
+        seed=flags.integer("seed", 0, 2**63 - 1),
+        precision=flags.number("precision", 0.001, 0.5),
+        histories=flags.integer("histories", 30, 10**10) if "histories" in flags else None,
+    )
+
+
+def _rebuild_hours(flags: Flags, geometry: Geometry, measured: Measured | None) -> float:
+    if measured:
+        flags.excludes("the drill gives the rebuild time for its disks", "rebuild_time", "capacity")
+        return statistics.fmean(measured.rebuild_hours)
+    if (
+        "rebuild_time" not in flags
+        and "reorganise_time" not in flags
+        and planner_for(geometry).code.tolerance
+    ):
+        raise InputError(
+            "--rebuild-time is needed: a mean such as 24h, or none for an array that is never repaired; "
+            "or measure it, and use --from"
+        )
+    return flags.hours("rebuild_time", NEVER, endless=True)
+
+
+def _check_together(flags: Flags, measured: Measured | None, *, repaired: bool) -> None:
+    flags.needs("string_repair", "string_mttf")
+    flags.needs("replacement", "design_life")
+    flags.needs("young_layout", "young_for")
+    flags.needs("young_for", "young_layout")
+    if not repaired:
+        flags.excludes(
+            "nothing is ever rebuilt",
+            *("rebuild_distribution", "delay", "rebuild_at", "delivery", "reorder_at", "string_repair"),
+            *("unreadable", "design_life", "young_layout", "cut_off"),
+        )
+    elif not flags.says("spares", "unlimited"):
+        flags.needs("string_mttf", "string_repair")
+    if flags.says("rebuild_distribution", "trials") and not measured:
+        raise InputError(
+            "--rebuild-distribution trials draws from a drill's trials; name its result with --from"
+        )
+    if flags.says("spares", "unlimited"):
+        flags.excludes("unlimited spares are never reordered", "reorder_at")
+
+
+def _replacement_hours(flags: Flags, design_life_hours: float) -> float:
+    if "replacement" not in flags:
+        return 0
+    word, _, span = flags.text("replacement").partition(":")
+    if choose("--replacement", word, ("batch", "gradual")) == "batch":
+        if span:
+            raise flags.refuse("replacement", f"a batch takes no time; write gradual:{span}")
+        return 0
+    hours = flags.parsed("replacement", lambda _: _parse_hours(span)) if span else design_life_hours / 2
+    if not 0 < hours <= design_life_hours:
+        raise flags.refuse("replacement", "its time must be above 0 and within the design life")
+    return hours
+
+
+def _young_geometry(layout: str, geometry: Geometry) -> Geometry:
+    """The same data members, and further checks."""
+    if (
+        geometry.disklets > 1
+        or geometry.distributed_spares
+        or geometry.columns != planner_for(geometry).code.width
+    ):
+        raise InputError(
+            "--young-layout needs whole members in plain groups; leave out --disklets and raid10"
+        )
+    strings = geometry.strings.value if geometry.strings else None
+    young = parse_geometry(
+        layout, groups=geometry.groups, spares=geometry.spares, strings=strings, most_members=MAX_MEMBERS
+    )
+    plain, hardened = planner_for(geometry).code, planner_for(young).code
+    if not hardened.extends(plain) or young.columns != hardened.width:
+        raise InputError(
+            f"--young-layout {young.spelled} is not {geometry.spelled} with further checks; "
+            "keep the data members, as from raid5:4+1 to raid6:4+2 or from raid1:2 to raid1:3"
+        )
+    return young
