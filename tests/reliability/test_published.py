@@ -18,7 +18,13 @@ from tests.support import FIXTURES
 
 MTTF = 1e6
 PAPER_YEARS = 5 * 8760 / 8766
-LAYOUTS = {"single": "raid0:1", "mirror": "raid1:2", "triple": "raid1:3", "2D+P+Q": "raid6:2+2"}
+LAYOUTS = {
+    "single": "raid0:1",
+    "mirror": "raid1:2",
+    "triple": "raid1:3",
+    "quadruple": "raid1:4",
+    "2D+P+Q": "raid6:2+2",
+}
 
 
 def life_span(layout, row, **given):

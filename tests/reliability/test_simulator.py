@@ -1,4 +1,4 @@
-"""All runs are seeded. Where a value is compared with an interval, that is doubled, to four standard errors."""
+"""All runs are seeded. An interval that a value is compared with is doubled, to four standard errors."""
 
 import math
 import os
