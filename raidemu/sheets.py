@@ -130,6 +130,10 @@ def read_sheet(path: Path, most_bytes: int, is_heading: Callable[[Sequence[str]]
             line = start + 1 + reader.line_num
             if not "".join(row).strip() or (row[0].startswith(("#", "```")) and len(row) != len(names)):
                 continue
+            if any("\n" in cell and cell.count(delimiter) >= len(names) - 1 for cell in row):
+                raise InputError(
+                    f"{path}, line {line}: a quote that opens before here swallows whole rows; remove it"
+                )
             if "".join(row[len(names) :]).strip():
                 raise InputError(
                     f"{path}, line {line} has {len(row)} cells under {len(names)} headings; quote any "

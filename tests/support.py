@@ -14,7 +14,7 @@ import pytest
 import trio
 from torturer.rig import Rig
 
-from raidemu.array.record import Consistency
+from raidemu.array.record import PLAIN_POLICY, Consistency
 from raidemu.array.status import describe
 from raidemu.layout.geometry import parse_geometry
 from raidemu.members import host
@@ -33,10 +33,10 @@ def noise(length, seed=0):
     return random.Random(seed).randbytes(length)
 
 
-async def make_rig(layout, rows=16, consistency="bitmap", latency=0.0, **options):
+async def make_rig(layout, rows=16, consistency="bitmap", latency=0.0, policy=PLAIN_POLICY, **options):
     geometry = parse_geometry(layout, **{"stripe_unit_bytes": UNIT, **options})
     size = rows * geometry.stripe_unit_bytes
-    return await Rig.create(geometry, size, Consistency(consistency), latency_seconds=latency)
+    return await Rig.create(geometry, size, Consistency(consistency), policy=policy, latency_seconds=latency)
 
 
 async def fill(engine, seed=0):

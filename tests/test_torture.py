@@ -1,11 +1,11 @@
 import pytest
 from torturer.model import ViolationError
 from torturer.plants import PLANTS
-from torturer.shapes import SHAPES
-from torturer.trial import Trial
+from torturer.shapes import REORGANISE
+from torturer.trial import STORIES, Trial
 
 
-@pytest.mark.parametrize("seed", range(5 * len(SHAPES)))
+@pytest.mark.parametrize("seed", range(4 * len(STORIES)))
 def test_no_wrong_byte_and_no_lost_flushed_write(seed):
     trial = Trial(seed)
     trial.run()
@@ -22,8 +22,9 @@ def test_a_seed_replays_exactly():
 @pytest.mark.parametrize("bug", PLANTS)
 def test_a_planted_bug_is_caught(bug):
     def run_seeds():
-        for seed in range(100):
-            Trial(seed).run()
+        for seed in range(400):
+            if bug != "unrecorded-window" or STORIES[seed % len(STORIES)][1] == REORGANISE:
+                Trial(seed).run()
 
     with PLANTS[bug](), pytest.RaisesGroup(ViolationError, flatten_subgroups=True, allow_unwrapped=True):
         run_seeds()

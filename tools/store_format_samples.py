@@ -3,6 +3,7 @@
 Run it once, when FORMAT_VERSION is raised. Usage: .venv/bin/python tools/store_format_samples.py
 """
 
+import functools
 import hashlib
 import json
 import logging
@@ -14,7 +15,7 @@ import trio
 from torturer.rig import Rig
 from torturer.shapes import SHAPES, geometry_of
 
-from raidemu.array.record import Consistency
+from raidemu.array.record import Consistency, Policy
 from raidemu.array.virtual import run_virtual
 from raidemu.layout.geometry import Geometry, parse_geometry
 from raidemu.members.faults import FaultKind
@@ -29,7 +30,10 @@ def contents(name: str, size_bytes: int) -> bytes:
 
 
 async def build(name: str, geometry: Geometry, consistency: Consistency, story: str) -> tuple[Rig, bytes]:
-    rig = await Rig.create(geometry, 6 * geometry.disklets * geometry.stripe_unit_bytes, consistency)
+    policy = Policy(2 if story == "deferred" else 1, story.startswith("reorganis"))
+    rig = await Rig.create(
+        geometry, 6 * geometry.disklets * geometry.stripe_unit_bytes, consistency, policy=policy
+    )
     async with rig.opened(max_rate=1000) as engine:
         data = contents(name, engine.size_bytes)
         await engine.write(0, bytes(4096) + data[4096:] if story == "away" else data)
@@ -39,10 +43,13 @@ async def build(name: str, geometry: Geometry, consistency: Consistency, story: 
             await engine.write(0, data[:4096])
         elif story == "bad sector":
             await rig.drives[1].inject(FaultKind.BAD_SECTOR, 0, 512)
-        if story in ("rebuilding", "bad sector"):
+        if story.startswith("hardening to"):
+            await rig.harden(engine, story.split()[-1])
+            await trio.sleep(3)
+        if story in ("rebuilding", "bad sector", "deferred", "reorganising", "reorganised"):
             engine.membership.fail([engine.state.members[0]])
-            await (trio.sleep(3) if story == "rebuilding" else engine.repairs.wait())
-        if story == "killed":
+            await (trio.sleep(3) if story.endswith("ing") else engine.repairs.wait())
+        if story in ("killed", "reorganising"):
             rig.cut_power()
         if story == "power cut":
             rig.cut_power()
@@ -64,6 +71,15 @@ async def store(home: Path) -> None:
         ("dirty-journal", raid5, "journal", "power cut"),
         ("lost-range", parse_geometry("raid5:3+1", stripe_unit_bytes=1024, spares=1), "bitmap", "bad sector"),
     ]
+    small = functools.partial(parse_geometry, stripe_unit_bytes=1024)
+    samples += [
+        ("with-q", raid5, "bitmap", "hardening to raid6:3+2"),
+        ("with-columns", small("raid6:2+2", groups=2), "bitmap", "hardening to 2d-raid6:2x2"),
+        ("pool-with-q", small("raid5:2+1", members=6, disklets=3), "bitmap", "hardening to raid6:2+2"),
+        ("reorganising", small("raid10:4"), "journal", "reorganising"),
+        ("reorganised", small("raid1:2", groups=2), "bitmap", "reorganised"),
+        ("deferred", small("raid6:2+2", spares=1), "bitmap", "deferred"),
+    ]
     manifest = {}
     for name, geometry, consistency, story in samples:
         rig, data = await build(name, geometry, Consistency(consistency), story)
@@ -72,7 +88,7 @@ async def store(home: Path) -> None:
             (home / name / drive.name).write_bytes(drive.medium.contents)
             subprocess.run(["fallocate", "--dig-holes", home / name / drive.name], check=True)
         manifest[name] = {
-            "layout": geometry.spelled,
+            "layout": story.split()[-1] if story.startswith("hardening") else geometry.spelled,
             "story": story,
             "sha256": hashlib.sha256(data).hexdigest(),
         }

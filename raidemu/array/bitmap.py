@@ -84,6 +84,13 @@ class Bitmap(Intent):
     async def recover(self) -> None:
         await self._controller.each(self._state.present(), self.admit)
 
+    async def forget(self) -> None:
+        marked = [member for member, bits in self._bits.items() if bits.wanted]
+        for member in marked:
+            self._bits[member].wanted.clear()
+            self._bits[member].durable.clear()
+        await self._controller.each(marked, self.admit)
+
     async def tidy(self, *, idle: bool) -> None:
         """Clear the bits of regions that have had no write for a few seconds."""
         writes = self._state.writes

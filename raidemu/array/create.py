@@ -7,7 +7,17 @@ from collections.abc import Sequence
 import trio
 
 from raidemu.array.bitmap import encode_bitmap
-from raidemu.array.record import MAX_REGIONS, Consistency, Mark, MemberRecord, Record, Spec, encode
+from raidemu.array.record import (
+    MAX_REGIONS,
+    PLAIN_POLICY,
+    Consistency,
+    Mark,
+    MemberRecord,
+    Policy,
+    Record,
+    Spec,
+    encode,
+)
 from raidemu.errors import InputError
 from raidemu.layout.geometry import Geometry
 from raidemu.layout.layout import Layout
@@ -73,7 +83,7 @@ async def prepare_member(device: Member, spec: Spec) -> None:
     await device.flush()
 
 
-async def write_first_labels(spec: Spec, devices: Sequence[Member]) -> None:
+async def write_first_labels(spec: Spec, devices: Sequence[Member], policy: Policy = PLAIN_POLICY) -> None:
     geometry, first = spec.geometry, Mark(0, 1)
     members = tuple(
         MemberRecord(
@@ -81,7 +91,9 @@ async def write_first_labels(spec: Spec, devices: Sequence[Member]) -> None:
         )
         for index in range(geometry.members)
     )
-    payload = encode(Record(spec, (first,), first, first, members, tuple(range(geometry.slots))))
+    payload = encode(
+        Record(spec, (first,), first, first, members, tuple(range(geometry.slots)), policy=policy)
+    )
 
     async def write(member_id: int, device: Member) -> None:
         await prepare_member(device, spec)

@@ -48,6 +48,10 @@ class Directory:
                 return self._given
         return Path(os.readlink(f"/proc/self/fd/{self._descriptor}"))
 
+    def path_of(self, found_at: str | None) -> Path:
+        """Where an entry is now. The directory may have been moved since it was found."""
+        return self.path / Path(found_at or "").name
+
     def own(self) -> None:
         """The kernel drops the lock with the process, so a crash leaves nothing to clean up."""
         try:

@@ -17,10 +17,13 @@ from raidemu.array.journal import Journal
 from raidemu.array.locks import StripeLocks
 from raidemu.array.membership import Membership
 from raidemu.array.options import Options
+from raidemu.array.policy import check_policy
 from raidemu.array.reader import Reader
-from raidemu.array.record import Consistency, Presence
+from raidemu.array.record import Consistency, Policy, Presence, layout_of
 from raidemu.array.recorder import Recorder
+from raidemu.array.reorganiser import Reorganiser
 from raidemu.array.repairs import Repairs
+from raidemu.array.reshaper import Reshaper
 from raidemu.array.scrub import Remedy, Scrub, Scrubber
 from raidemu.array.sweeper import Sweeper
 from raidemu.array.throttle import Throttle
@@ -61,8 +64,10 @@ class Engine:
         self._scrubber = Scrubber(state, transfers, locks, healer, recorder)
         self.membership = Membership(state, controller, locks, recorder, intent, options)
         sweeper = Sweeper(state, healer, locks, self.throttle)
+        self.reshaper = Reshaper(state, controller, locks, recorder, intent)
+        reorganiser = Reorganiser(state, self.reshaper)
         self.repairs = Repairs(
-            state, controller, sweeper, locks, recorder, intent, options.rebuild_delay_seconds
+            state, controller, sweeper, locks, recorder, intent, reorganiser, options.rebuild_delay_seconds
         )
 
         was_present = (stored.id for stored in assembly.record.members if stored.presence is Presence.PRESENT)
@@ -131,6 +136,21 @@ class Engine:
             await self._intent.settle()
             await self._recorder.save()
         return scrub
+
+    def set_policy(self, rebuild_at: int | None, reorganise: bool | None) -> None:
+        """None leaves a setting as it is."""
+        self.require_writable()
+        state = self.state
+        check_policy(
+            Policy(1 if rebuild_at is None else rebuild_at, bool(reorganise)),
+            layout_of(state.spec),
+            state.layout,
+        )
+        state.policy = Policy(
+            rebuild_at or state.policy.rebuild_at,
+            state.policy.reorganise if reorganise is None else reorganise,
+        )
+        state.reshuffled()
 
     def require_writable(self) -> None:
         if self.options.read_only:
@@ -235,7 +255,7 @@ class Engine:
         state = self.state
         if survey.has_failed(state):
             raise RefusedError(
-                f"{survey.absent_holders(state)}, which is more than {state.spec.geometry.spelled} can bear; "
+                f"{survey.absent_holders(state)}, which is more than {state.layout.spelled} can bear; "
                 "bring back each with `raidemu add ARRAY MEMBER`, or mount with --force to read what is left"
             )
         unsynced = survey.unsynced(state)
@@ -270,6 +290,7 @@ class Engine:
                 await self._controller.flush_all()
                 await self.membership.vouch_for_absent()
                 await self._intent.settle()
+                self.state.move_window(None)
                 self.state.clean = True
                 self.state.touch()
                 await self._recorder.save()

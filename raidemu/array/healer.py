@@ -23,6 +23,10 @@ class Healer:
                 break
         self._transfers.reserve(batch.writes)
         batch.compute(arena)
+        for copy, address, _, _, length in batch.writes if group.window else ():
+            for fading in group.columns[group.fading or 0]:
+                if fading.member is copy.member:
+                    self._state.spoil(fading, address, address + length, urgent=False)
         await self._transfers.write(batch.writes, arena)
         for copy, address, _, _, length in batch.writes:
             if copy.member.present:
@@ -80,7 +84,7 @@ class Healer:
 def stale_columns(group: Group, address: int) -> int:
     """The mask of columns whose first copy is there to be healed at an address."""
     firsts = (group.columns[column][0] for column in group.irregular)
-    return mask_of(copy.column for copy in firsts if copy.member.present and address in copy.stale)
+    return mask_of(copy.column for copy in firsts if address in copy.stale and copy.may_heal(address))
 
 
 def _plan(state: ArrayState, group: Group, start: int, end: int, resting: int) -> Batch:

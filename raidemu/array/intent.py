@@ -40,6 +40,10 @@ class Intent:
     async def settle(self) -> None:
         """With no write under way: let go of old writes, because space is about to change hands."""
 
+    async def forget(self) -> None:
+        """The same with all writes flushed and recorded, because addresses may change their meaning too."""
+        await self.settle()
+
     async def tidy(self, *, idle: bool) -> None:
         """Called every second. An `idle` array has had no write in that time, and has been flushed."""
 

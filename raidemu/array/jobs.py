@@ -15,7 +15,9 @@ def give_job(state: ArrayState, copy: Copy, kind: JobKind, member_id: int | None
 
 def start_catch_up(state: ArrayState, member: MemberState) -> None:
     """A member has returned."""
-    stale = [copy for copy in member.copies if copy.stale and not copy.job]
+    stale = [
+        copy for copy in member.copies if copy.stale and not copy.job and copy.column != copy.group.fading
+    ]
     wholly = all(copy.stale.covers(copy.group.start, copy.group.end) for copy in stale)
     for copy in stale:
         give_job(state, copy, JobKind.REBUILD if wholly else JobKind.CATCH_UP, member.id)

@@ -128,7 +128,23 @@ class Copy:
         stale = RangeSet(self.stale)
         for ranges in self.healed:
             stale.update(ranges)
+        if self.group.window and self.is_confined:
+            stale.add(*self.group.window)
         return stale
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether another column may be using its stale addresses; see `reorganiser`."""
+        fading = self.group.fading
+        return fading is not None and any(copy.member is self.member for copy in self.group.columns[fading])
+
+    def may_heal(self, address: int) -> bool:
+        group = self.group
+        if not self.member.present or self.column == group.fading or self.column in group.queued:
+            return False
+        return not self.is_confined or (
+            group.window is not None and group.window[0] <= address < group.window[1]
+        )
 
 
 @dataclass(eq=False, slots=True)
@@ -144,6 +160,10 @@ class Group:
     """Where repair has done all it can since the last change."""
     irregular: set[int] = field(default_factory=set)
     """Includes every column that is not one complete copy on a present member."""
+    queued: set[int] = field(default_factory=set)
+    """New checks that wait their turn. They are filled one by one, since each protects once it is done."""
+    fading: int | None = None
+    window: Range | None = None
 
     def refresh(self) -> None:
         self.irregular = {
@@ -151,6 +171,13 @@ class Group:
             for column, copies in enumerate(self.columns)
             if len(copies) > 1 or copies[0].stale or not copies[0].member.present
         }
+        firsts = (copies[0] for copies in self.columns)
+        new = [
+            copy.column
+            for copy in firsts
+            if copy.job and copy.job.kind is JobKind.HARDEN and copy.member.present
+        ]
+        self.queued = set(new[1:])
 
     def source(self, column: int, address: int) -> Copy | None:
         for copy in self.columns[column]:
@@ -168,7 +195,11 @@ class Group:
             1 << column
             for column in self.irregular
             if self.source(column, address) is None
-            and (self.columns[column][0].job or not self.columns[column][0].member.present)
+            and (
+                self.columns[column][0].job
+                or column == self.fading
+                or not self.columns[column][0].member.present
+            )
         )
 
     def awaits_return(self, start: int, end: int) -> bool:

@@ -9,9 +9,11 @@ import trio
 
 from raidemu.array.create import journal_size, new_spec, write_first_labels
 from raidemu.array.directory import Directory, owned
-from raidemu.array.record import Consistency, Spec
+from raidemu.array.policy import check_policy
+from raidemu.array.record import PLAIN_POLICY, Consistency, Policy, Spec
 from raidemu.errors import InputError, RefusedError, without_groups
 from raidemu.layout.geometry import Geometry
+from raidemu.layout.properties import miniature
 from raidemu.members import host, label
 from raidemu.members.backing import open_backing
 from raidemu.members.member import Member, read_bytes
@@ -44,10 +46,13 @@ async def create_array(
     devices: Sequence[Path] = (),
     consistency: Consistency = Consistency.BITMAP,
     sector_bytes: int | None = None,
+    policy: Policy = PLAIN_POLICY,
     force: bool = False,
     progress: Progress = lambda _done, _total: None,
 ) -> Spec:
     """On any failure, the files, links and directory made so far are removed again."""
+    if policy != PLAIN_POLICY:
+        check_policy(policy, small := miniature(geometry), small)
     if devices:
         _check_devices(geometry, devices)
     elif member_bytes is None:
@@ -83,7 +88,7 @@ async def create_array(
                     made.append(directory.link(index, devices[index]))
             if devices:
                 await _erase(directory, members, spec, progress)
-            await write_first_labels(spec, members)
+            await write_first_labels(spec, members, policy)
             directory.sync()
     except BaseException:
         for entry in reversed(made):

@@ -22,17 +22,19 @@ class Reader:
         self._locks = locks
 
     async def read(self, offset: int, end: int) -> Bytes:
-        state = self._state
-        pieces, version = state.layout.split(offset, end), state.version
+        state, layout = self._state, self._state.layout
+        pieces, version = layout.split(offset, end), state.version
         # Units that are read as they lie need no lock, since a write changes no bytes but its own.
         # The version shows that their space was not given to something else in the meantime.
         # A sector that is spread over several members does need one, or it could be read half written.
-        if state.layout.interleave == 1 and (batch := _plan_direct(state, pieces, end - offset)) is not None:
+        if layout.interleave == 1 and (batch := _plan_direct(state, pieces, end - offset)) is not None:
             arena = batch.new_arena()
             if await self._transfers.read(batch.reads, arena) and version == state.version:
                 return arena
         async with self._locks.shared({piece.stripe for piece in pieces}):
-            return await self.read_locked(offset, end)
+            if layout is state.layout:
+                return await self.read_locked(offset, end)
+        return await self.read(offset, end)
 
     async def read_locked(self, offset: int, end: int) -> Bytes:
         layout = self._state.layout

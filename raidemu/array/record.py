@@ -8,6 +8,7 @@ import msgspec
 
 from raidemu.errors import InputError
 from raidemu.layout.decluster import Table
+from raidemu.layout.forms import Form, in_form, is_two_pairs
 from raidemu.layout.geometry import Geometry
 from raidemu.layout.layout import Layout
 from raidemu.members import label
@@ -42,6 +43,9 @@ class JobKind(enum.Enum):
     REPLACE = "replace"
     COPY_BACK = "copy-back"
     RESYNC = "resync"
+    HARDEN = "harden"
+    REORGANISE = "reorganise"
+    RESTORE = "restore"
 
 
 class _Stored(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
@@ -79,6 +83,15 @@ class Spec(_Stored, frozen=True):
     @property
     def bytes_needed(self) -> int:
         return label.bytes_needed(self.data_offset_bytes, self.member_bytes)
+
+
+class Policy(_Stored, frozen=True):
+    rebuild_at: Count = 1
+    """No rebuild starts until this many members are absent."""
+    reorganise: bool = False
+
+
+PLAIN_POLICY = Policy()
 
 
 class MemberRecord(_Stored, frozen=True):
@@ -133,6 +146,8 @@ class Record(_Stored, frozen=True):
     journal_epoch: Count = 0
     max_rate: Count = 0
     min_rate: Count | None = None
+    form: Form = None
+    policy: Policy = PLAIN_POLICY
 
     @property
     def events(self) -> int:
@@ -154,8 +169,12 @@ class Label(NamedTuple):
     """Which of the member's two copies to overwrite first."""
 
 
+def layout_of(spec: Spec, form: Form = None) -> Layout:
+    return in_form(_created_layout(spec), form)
+
+
 @functools.lru_cache(maxsize=8)
-def layout_of(spec: Spec) -> Layout:
+def _created_layout(spec: Spec) -> Layout:
     return Layout(spec.geometry, spec.member_bytes, spec.table)
 
 
@@ -214,7 +233,8 @@ def _spec_is_sound(spec: Spec) -> bool:
 
 
 def _state_is_sound(record: Record) -> bool:
-    layout, geometry = layout_of(record.spec), record.spec.geometry
+    layout, geometry = layout_of(record.spec, record.form), record.spec.geometry
+    slots = len(layout.slot_keys)
     slot_of = {member.id: member.slot for member in record.members}
 
     def inside(ranges: Ranges, start: int, end: int) -> bool:
@@ -225,7 +245,7 @@ def _state_is_sound(record: Record) -> bool:
         start = column.group * layout.group_addresses
         return (
             column.group < layout.group_count
-            and column.column < geometry.columns
+            and column.column < layout.placement.columns
             and all(
                 slot_of.get(copy.member) is not None
                 and copy.layer < geometry.disklets
@@ -237,10 +257,9 @@ def _state_is_sound(record: Record) -> bool:
 
     return (
         len(slot_of) == len(record.members)
-        and all(
-            0 <= member_id < 2**31 and (slot or 0) < geometry.slots for member_id, slot in slot_of.items()
-        )
-        and [slot_of.get(owner) for owner in record.slots] == list(range(geometry.slots))
+        and all(0 <= member_id < 2**31 and (slot or 0) < slots for member_id, slot in slot_of.items())
+        and [slot_of.get(owner) for owner in record.slots] == list(range(slots))
+        and (not record.policy.reorganise or is_two_pairs(layout_of(record.spec)))
         and record.descends_from(record.sealed)
         and inside(record.unsynced, 0, layout.addresses)
         and all(inside(member.doubtful, 0, layout.addresses) for member in record.members)

@@ -150,7 +150,7 @@ class Recorder:
             for column, (copies, home) in enumerate(zip(group.columns, homes, strict=True)):
                 first = copies[0]
                 at_home = first.member is state.slots[home.slot] and first.layer == home.layer
-                if len(copies) > 1 or not at_home or first.stale or first.healed or first.job:
+                if len(copies) > 1 or not at_home or first.stale or first.healed or first.job or group.window:
                     columns.append(ColumnRecord(group.index, column, tuple(map(copy_record, copies))))
         return Record(
             spec=state.spec,
@@ -181,4 +181,6 @@ class Recorder:
             journal_epoch=state.journal_epoch,
             max_rate=state.max_rate,
             min_rate=state.min_rate,
+            form=state.form,
+            policy=state.policy,
         )

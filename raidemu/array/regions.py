@@ -9,9 +9,9 @@ from raidemu.ranges import RangeSet
 class WriteTracker:
     """Time here is a count of finished writes."""
 
-    def __init__(self, region_bytes: int, addresses: int) -> None:
+    def __init__(self, region_bytes: int) -> None:
         self.region_bytes = region_bytes
-        self.addresses = addresses
+        self.addresses = 0
         self.now = 0
         self._flushed = 0
         self._active: Counter[int] = Counter()
@@ -43,5 +43,6 @@ class WriteTracker:
         )
 
     def to_ranges(self, regions: Iterable[int]) -> RangeSet:
+        """A region from a form with more addresses is empty."""
         size = self.region_bytes
         return RangeSet((region * size, min((region + 1) * size, self.addresses)) for region in regions)

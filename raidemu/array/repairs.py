@@ -12,8 +12,10 @@ from raidemu.array.intent import Intent
 from raidemu.array.jobs import copies_of, progress_of
 from raidemu.array.locks import StripeLocks
 from raidemu.array.parts import Copy, Group, Job, MemberState
+from raidemu.array.policy import deferred
 from raidemu.array.record import JobKind, JobRecord
 from raidemu.array.recorder import Recorder
+from raidemu.array.reorganiser import Reorganiser
 from raidemu.array.state import ArrayState
 from raidemu.array.sweeper import Sweeper
 from raidemu.coding import kernels
@@ -33,6 +35,7 @@ class Repairs:
         locks: StripeLocks,
         recorder: Recorder,
         intent: Intent,
+        reorganiser: Reorganiser,
         delay_seconds: float,
     ) -> None:
         self._state = state
@@ -41,10 +44,15 @@ class Repairs:
         self._locks = locks
         self._recorder = recorder
         self._intent = intent
+        self._reorganiser = reorganiser
         self._delay_seconds = delay_seconds
         self._absent_since: dict[MemberState, float] = {}
         self._awaited: set[MemberState] = set()
         """Absent members whose delay has not run out."""
+        self._left_alone: set[MemberState] = set()
+        """Those, and the ones whose repair is deferred."""
+        self.deciding = trio.Lock()
+        """While this is held elsewhere, no spare is taken and no job ends."""
         self._sweeps: Counter[Group] = Counter()
         self._eligible: set[Group] = set()
         self._assigned_version = -1
@@ -60,7 +68,8 @@ class Repairs:
                 changed = self._state.changed
                 # With no member left there is nothing to record. A return wakes this loop again.
                 with contextlib.suppress(DataLostError):
-                    await self._advance(nursery)
+                    async with self.deciding:
+                        await self._advance(nursery)
                 self.idle = not changed.is_set() and not self._sweeps.total() and not self._awaited
                 self._rounds += 1
                 self._round_over.set()
@@ -90,11 +99,14 @@ class Repairs:
 
     async def _advance(self, nursery: trio.Nursery) -> None:
         state = self._state
-        awaited, self._awaited = self._awaited, self._within_delay()
-        if self._assigned_version != state.version or awaited != self._awaited:
-            spares.assign(state, self._awaited)
+        self._awaited = self._within_delay()
+        before, self._left_alone = self._left_alone, self._awaited | deferred(state)
+        if self._assigned_version != state.version or before != self._left_alone:
+            spares.assign(state, self._left_alone)
             self._assigned_version = state.version
         await self._recorder.save_urgent()
+        if self._assigned_version == state.version:
+            await self._reorganiser.advance(self._awaited)
         if self._assigned_version != state.version:
             return
 
@@ -106,7 +118,9 @@ class Repairs:
         if working:
             kernels.warm_up()
         resync = self._resync_job(working)
-        running = {copy.job for group in working for copy in _firsts(group) if copy.stale} | {resync}
+        running = {
+            copy.job for group in working for copy in _firsts(group) if copy.stale and not _waits(copy)
+        } | {resync}
         self._eligible = _most_exposed(working)
         ended = [job for job in state.jobs if job not in running and self._is_complete(job)]
         for job in state.jobs:
@@ -159,6 +173,8 @@ class Repairs:
 
     def _is_complete(self, job: Job) -> bool:
         """A job with nothing to run stays open if it waits for members. Bad sectors do not hold it up."""
+        if any(copy.is_confined or _waits(copy) for copy in copies_of(self._state, job)):
+            return False
         return all(
             copy.member.present and not any(survey.losses(self._state, copy.stale, survey.Cause.MEMBERS))
             for copy in copies_of(self._state, job)
@@ -211,6 +227,10 @@ class Repairs:
 
 def _firsts(group: Group) -> list[Copy]:
     return [group.columns[column][0] for column in group.irregular if group.columns[column][0].member.present]
+
+
+def _waits(copy: Copy) -> bool:
+    return copy.column in copy.group.queued or (copy.is_confined and not copy.group.window)
 
 
 def _most_exposed(groups: list[Group]) -> set[Group]:

@@ -77,22 +77,32 @@ class Scrubber:
         self._recorder = recorder
 
     async def run(self, scrub: Scrub, remedy: Remedy, throttle: Throttle) -> None:
-        state, layout = self._state, self._state.layout
+        state = self._state
         pacer, unreadable = Pacer(throttle), self._unreadable_bytes()
-        for group in state.groups:
+        while not await self._pass(scrub, remedy, throttle, pacer):
+            scrub.done_addresses = scrub.checked_bytes = scrub.unchecked_bytes = 0
+            scrub.total_addresses = state.layout.addresses
+        scrub.unreadable_bytes = self._unreadable_bytes() - unreadable
+        if scrub.mismatched:
+            state.note(f"scrub found {scrub.mismatched.total()} mismatched stripes", logging.WARNING)
+
+    async def _pass(self, scrub: Scrub, remedy: Remedy, throttle: Throttle, pacer: Pacer) -> bool:
+        """False if the array changes its form, after which the scrub starts again."""
+        state, layout, groups = self._state, self._state.layout, self._state.groups
+        for group in groups:
             start = group.start
             while start < group.end:
                 size = step_addresses(throttle, layout.code.width, layout.unit_bytes, state.spec.sector_bytes)
                 end = min(start - start % size + size, group.end)
                 # The rate counts the bytes read from one member, as a rebuild's counts those written to one.
-                await pacer.take((end - start) * layout.code.width // layout.geometry.slots)
+                await pacer.take((end - start) * layout.code.width // len(state.slots))
                 async with self._locks.exclusive(stripes_between(state, start, end)):
+                    if groups is not state.groups:
+                        return False
                     await self._step(scrub, remedy, group, start, end)
                 scrub.done_addresses += end - start
                 start = end
-        scrub.unreadable_bytes = self._unreadable_bytes() - unreadable
-        if scrub.mismatched:
-            state.note(f"scrub found {scrub.mismatched.total()} mismatched stripes", logging.WARNING)
+        return True
 
     def _unreadable_bytes(self) -> int:
         return sum(member.counters.unreadable_bytes for member in self._state.members.values())

@@ -34,7 +34,7 @@ def assign(state: ArrayState, awaited: set[MemberState]) -> None:
     for (group, column), spare in _seat(state, _settle(state, awaited)).items():
         _promote(state, group, column, state.slots[spare.slot], spare.layer)
     for slot, owner in enumerate(state.slots):
-        firsts = (group.columns[column][0] for group, column in _columns_of(state, slot))
+        firsts = (group.columns[column][0] for group, column in columns_of(state, slot))
         if not owner.dependable and all(first.member.present and not first.job for first in firsts):
             _take_over(state, slot)
     _settle(state, awaited)
@@ -65,7 +65,7 @@ def release(state: ArrayState, copies: list[Copy]) -> None:
 def has_room_for(state: ArrayState, member: MemberState) -> bool:
     """Whether everything on a member could be moved off it now."""
     columns = [(copy.group, copy.column) for copy in member.copies]
-    return bool(_idle_spares(state)) or len(_seat(state, columns)) == len(columns)
+    return bool(idle_spares(state)) or len(_seat(state, columns)) == len(columns)
 
 
 def _arrangement(state: ArrayState) -> list[object]:
@@ -77,9 +77,13 @@ def _home(state: ArrayState, group: Group, column: int) -> Disklet:
     return state.layout.homes[group.index][column]
 
 
-def _columns_of(state: ArrayState, slot: int) -> Iterator[_Column]:
+def columns_of(state: ArrayState, slot: int) -> Iterator[_Column]:
     for group, homes in zip(state.groups, state.layout.homes, strict=True):
-        yield from ((group, column) for column, home in enumerate(homes) if home.slot == slot)
+        yield from (
+            (group, column)
+            for column, home in enumerate(homes)
+            if home.slot == slot and column != group.fading
+        )
 
 
 def _is_better_owner(state: ArrayState, member: MemberState, slot: int) -> bool:
@@ -91,7 +95,7 @@ def _is_better_owner(state: ArrayState, member: MemberState, slot: int) -> bool:
                 (copy.stale.total() for copy in group.columns[column] if copy.member is holder),
                 group.end - group.start,
             )
-            for group, column in _columns_of(state, slot)
+            for group, column in columns_of(state, slot)
         )
 
     owner = state.slots[slot]
@@ -103,6 +107,8 @@ def _settle(state: ArrayState, awaited: set[MemberState]) -> list[_Column]:
     homeless = []
     for group, homes in zip(state.groups, state.layout.homes, strict=True):
         for column, home in enumerate(homes):
+            if column == group.fading:
+                continue
             if state.slots[home.slot].dependable:
                 _promote(state, group, column, state.slots[home.slot], home.layer)
                 continue
@@ -153,14 +159,14 @@ def _string_clashes(state: ArrayState, member: MemberState, group: Group, column
     return peers.count(member.string) if member.string is not None else 0
 
 
-def _idle_spares(state: ArrayState) -> list[MemberState]:
+def idle_spares(state: ArrayState) -> list[MemberState]:
     return [member for member in state.members.values() if member.dependable and member.slot is None]
 
 
 def _take_over(state: ArrayState, slot: int) -> None:
-    columns = list(_columns_of(state, slot))
+    columns = list(columns_of(state, slot))
     spare = min(
-        _idle_spares(state),
+        idle_spares(state),
         key=lambda spare: sum(_string_clashes(state, spare, *column) for column in columns),
         default=None,
     )
@@ -182,9 +188,9 @@ def _promote(state: ArrayState, group: Group, column: int, member: MemberState, 
     group.refresh()
     if copy.job or not copy.stale:
         return
-    if former.job and former.job.kind is JobKind.REBUILD:
+    if former.job and former.job.kind in (JobKind.REBUILD, JobKind.HARDEN):
         # The spare itself gave out. The time goes on counting from the first failure.
-        give_job(state, copy, JobKind.REBUILD, former.job.member)
+        give_job(state, copy, former.job.kind, former.job.member)
     elif not former.member.present:
         give_job(state, copy, JobKind.REBUILD, former.member.id)
     elif former.member.retiring:

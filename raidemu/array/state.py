@@ -10,6 +10,7 @@ import trio
 from raidemu.array.parts import Copy, Group, Job, MemberState
 from raidemu.array.record import JobRecord, Presence, Record, layout_of
 from raidemu.array.regions import WriteTracker
+from raidemu.layout.forms import Form
 from raidemu.ranges import Range, RangeSet
 
 log = logging.getLogger("raidemu")
@@ -21,7 +22,9 @@ _MOST_FINISHED_JOBS = 1000
 class ArrayState:
     def __init__(self, record: Record) -> None:
         self.spec = spec = record.spec
-        self.layout = layout = layout_of(spec)
+        self.writes = WriteTracker(spec.region_bytes)
+        self.take_form(record.form)
+        self.policy = record.policy
         self.clean = record.clean
         self.doubt_accepted = record.doubt_accepted
         self.journal_epoch = record.journal_epoch
@@ -43,11 +46,8 @@ class ArrayState:
             for stored in record.members
         }
         self.slots = [self.members[owner] for owner in record.slots]
-        size = layout.group_addresses
-        self.groups = [Group(index, index * size, (index + 1) * size) for index in range(layout.group_count)]
         self._restore_groups(record)
 
-        self.writes = WriteTracker(spec.region_bytes, layout.addresses)
         self.events: deque[tuple[float, str]] = deque(maxlen=100)
         self.observer: Callable[[str], None] | None = None
         self.version = 0
@@ -63,11 +63,28 @@ class ArrayState:
         self.changed = trio.Event()
         """Set, and replaced, when repair may have new work."""
 
+    def take_form(self, form: Form) -> None:
+        """The groups are new, and have no copies yet."""
+        self.form = form
+        self.layout = layout = layout_of(self.spec, form)
+        self.writes.addresses, size = layout.addresses, layout.group_addresses
+        self.groups = [
+            Group(index, index * size, (index + 1) * size, [[] for _ in homes], fading=layout.fading)
+            for index, homes in enumerate(layout.homes)
+        ]
+
+    def move_window(self, window: Range | None) -> None:
+        """Only while the array is at rest."""
+        group = self.groups[0]
+        if window != group.window:
+            group.window = window
+            self.touch(urgent=True)
+            self.revisit(group, *window or (0, 0))
+
     def _restore_groups(self, record: Record) -> None:
         stored = {(column.group, column.column): column.copies for column in record.columns}
         for group, homes in zip(self.groups, self.layout.homes, strict=True):
             for column, home in enumerate(homes):
-                group.columns.append([])
                 for kept in stored.get((group.index, column), ()):
                     copy = self.add_copy(group, column, self.members[kept.member], kept.layer)
                     copy.stale.update(kept.stale)

@@ -8,9 +8,11 @@ import msgspec
 from raidemu.array import survey
 from raidemu.array.jobs import progress_of
 from raidemu.array.parts import Job, MemberState
+from raidemu.array.policy import deferred
 from raidemu.array.record import JobKind, JobRecord
 from raidemu.array.state import ArrayState
 from raidemu.array.throttle import Throttle
+from raidemu.layout.forms import Reorganised, Stage
 from raidemu.members.faults import FaultLayer
 from raidemu.members.label import FORMAT_VERSION
 from raidemu.ranges import RangeSet
@@ -85,6 +87,7 @@ class Status(msgspec.Struct, kw_only=True):
     array_id: str
     format_version: int
     layout: str
+    created_layout: str
     placement: str
     stripe_unit_bytes: int
     groups: int
@@ -103,6 +106,10 @@ class Status(msgspec.Struct, kw_only=True):
     unsynced_bytes: int
     max_rate_bytes_per_second: int | None
     min_rate_bytes_per_second: int
+    rebuild_at: int
+    deferred_members: list[int]
+    reorganise: bool
+    reorganisation: Stage | None
     members: list[MemberStatus]
     ignored: dict[str, str] = {}
     rebuild: JobStatus | None
@@ -124,14 +131,16 @@ def describe(state: ArrayState, throttle: Throttle, now: float) -> Status:
     jobs = sorted((_job(state, job, now) for job in state.jobs), key=lambda job: not job.running)
     holders = ((state.slots[spare.slot], spare.layer) for spare in layout.spare_disklets)
     free = sum(one.present and all(copy.layer != layer for copy in one.copies) for one, layer in holders)
+    stage = state.form.stage if isinstance(state.form, Reorganised) else None
     return Status(
         state=_health(state, lost_bytes),
         array_id=spec.array_id,
         format_version=FORMAT_VERSION,
-        layout=spec.geometry.spelled,
+        layout=layout.spelled,
+        created_layout=spec.geometry.spelled,
         placement=spec.geometry.placement,
         stripe_unit_bytes=layout.unit_bytes,
-        groups=layout.group_count,
+        groups=spec.geometry.groups if stage else layout.group_count,
         disklets=spec.geometry.disklets,
         consistency=spec.consistency.value,
         clean=state.clean,
@@ -147,6 +156,10 @@ def describe(state: ArrayState, throttle: Throttle, now: float) -> Status:
         unsynced_bytes=sum(group.unsynced.total() for group in state.groups) * layout.code.data_units,
         max_rate_bytes_per_second=throttle.max_rate or None,
         min_rate_bytes_per_second=throttle.min_rate,
+        rebuild_at=state.policy.rebuild_at,
+        deferred_members=sorted(member.id for member in deferred(state)),
+        reorganise=state.policy.reorganise,
+        reorganisation=stage,
         members=[_member(state, member) for member in state.members.values()],
         rebuild=jobs[0] if jobs else None,
         jobs=jobs,

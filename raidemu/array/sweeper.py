@@ -50,6 +50,7 @@ class Sweeper:
         """The first address where repair can get somewhere. Hopeless stretches are marked as visited."""
         while (start := self._first_unvisited(group)) is not None:
             sets = [group.unsynced, *(copy.stale for copy in _present_copies(group))]
+            sets += [RangeSet([group.window])] if group.window else []
             end = min(ranges.next_edge(start) or group.end for ranges in sets)
             if self._can_progress(group, start, end):
                 return start
@@ -59,7 +60,12 @@ class Sweeper:
     async def sweep(self, group: Group, may_go_on: Callable[[Group], bool], resync: Job | None) -> None:
         """Up to `most_sweeps` of these run on one group."""
         state, layout = self._state, self._state.layout
-        while may_go_on(group) and (start := self.next_address(group)) is not None:
+
+        def is_current() -> bool:
+            """A change of form replaces all groups."""
+            return group in state.groups[group.index : group.index + 1]
+
+        while is_current() and may_go_on(group) and (start := self.next_address(group)) is not None:
             if self._steps[group] >= STEPS and not self._throttle.users_are_busy():
                 await trio.sleep(_STAND_BY_SECONDS)
                 continue
@@ -70,6 +76,8 @@ class Sweeper:
             size *= layout.placement.columns // layout.code.width
             end = min(start - start % size + size, self._claimed.first_inside(start) or group.end, group.end)
             end = min(end, group.visited.first_inside(start) or end)
+            if group.window and start < group.window[1]:
+                end = min(end, group.window[start >= group.window[0]])
             group.visited.add(start, end)
             self._claimed.add(start, end)
             self._steps[group] += 1
@@ -78,6 +86,8 @@ class Sweeper:
                     if pacer := self._pacers.get(job):
                         await pacer.take(size_bytes)
                 async with self._locks.exclusive(stripes_between(state, start, end)):
+                    if not is_current():
+                        return
                     if group.unsynced.overlaps(start, end):
                         await self._healer.resync(group, start, end)
                     else:
@@ -115,7 +125,7 @@ class Sweeper:
         owed: Counter[Job] = Counter()
         for copy in _present_copies(group):
             for span in copy.stale.within(start, end):
-                if copy.job:
+                if copy.job and copy.may_heal(span[0]):
                     owed[copy.job] += self._state.layout.column_bytes(copy.column, *span)
         if resync:
             owed[resync] += sum(high - low for low, high in group.unsynced.within(start, end))

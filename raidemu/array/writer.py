@@ -42,12 +42,16 @@ class _Plan:
         touched = positions_in(written | checks)
         # Stale copies are left to the rebuild, except where data is lost: then this write is what heals it.
         damaged = planner.lost_data(readable) != 0
+
+        def takes(copy: Copy) -> bool:
+            return copy.member.present and (not copy.is_confined or copy.usable_at(segment.start))
+
         writable = readable
         if damaged:
             writable = mask_of(
                 position
                 for position in touched
-                if any(copy.member.present for copy in batch.copies(segment, position)[0])
+                if any(takes(copy) for copy in batch.copies(segment, position)[0])
             )
         recipe = planner.update(written, checks & writable, readable)
         batch.follow(segment, recipe)
@@ -58,7 +62,7 @@ class _Plan:
             for copy in copies:
                 if stored >> position & 1 and copy.usable_at(segment.start):
                     batch.write(segment, copy, offset, segment.at[position])
-                elif stored >> position & 1 and damaged and copy.member.present:
+                elif stored >> position & 1 and damaged and takes(copy):
                     self.revived.append(batch.write(segment, copy, offset, segment.at[position]))
                 else:
                     self.passed_over.append((copy, segment.start, segment.end))
@@ -105,10 +109,17 @@ class Writer:
         self._grain = state.spec.sector_bytes * state.layout.interleave
 
     async def write(self, offset: int, data: Bytes) -> None:
-        state = self._state
+        while not await self._try(offset, data):
+            pass
+
+    async def _try(self, offset: int, data: Bytes) -> bool:
+        """False if the array changed its form meanwhile, so that the wrong stripes are locked."""
+        state, layout = self._state, self._state.layout
         start, end = offset - offset % self._grain, round_up(offset + len(data), self._grain)
-        pieces = state.layout.split(start, end)
+        pieces = layout.split(start, end)
         async with self._locks.exclusive({piece.stripe for piece in pieces}):
+            if layout is not state.layout:
+                return False
             if end - start != len(data):
                 data = await self._pad(offset, data, start, end)
             data = state.layout.to_stored_order(data)
@@ -134,6 +145,7 @@ class Writer:
                     await self._apply(plan, pieces, arena)
             finally:
                 state.writes.end(regions)
+        return True
 
     async def _pad(self, offset: int, data: Bytes, start: int, end: int) -> Bytes:
         """Fill out the sectors that the write covers only in part."""

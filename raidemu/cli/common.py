@@ -35,6 +35,10 @@ MinRate = Annotated[
     str | None,
     typer.Option(metavar="RATE", help="Rebuild this fast while the volume is busy. [default: 50MB/s]"),
 ]
+RebuildAt = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, max=1024, help="Start no rebuild until this many members have failed."),
+]
 
 
 def parsed(option: str, parse: Callable[[str], _Value], text: str | None) -> _Value | None:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from raidemu.cli import geometry as shared
-from raidemu.cli.common import Array, complain, console, parsed, say
+from raidemu.cli.common import Array, RebuildAt, complain, console, parsed, say
 from raidemu.errors import choose
 from raidemu.units import format_size, parse_size
 
@@ -37,6 +37,11 @@ def create(
     sector_size: Annotated[
         str | None, typer.Option(metavar="SIZE", help="512 or 4096. [default: the members' largest]")
     ] = None,
+    rebuild_at: RebuildAt = None,
+    reorganise: Annotated[
+        bool,
+        typer.Option("--reorganise", help="Let two mirrored pairs turn into RAID 5 when no spare is left."),
+    ] = False,
     force: Annotated[
         bool, typer.Option("--force", help="Destroy what the devices or the directory hold.")
     ] = False,
@@ -49,7 +54,7 @@ def create(
     from rich.progress import Progress
 
     from raidemu.array.provision import create_array
-    from raidemu.array.record import Consistency, layout_of
+    from raidemu.array.record import Consistency, Policy, layout_of
 
     if device and members is None and ":" not in layout:
         members = len(device) - spares
@@ -70,6 +75,7 @@ def create(
                     choose("consistency", consistency, (mode.value for mode in Consistency))
                 ),
                 sector_bytes=parsed("--sector-size", parse_size, sector_size),
+                policy=Policy(rebuild_at or 1, reorganise),
                 force=force,
                 progress=lambda done, total: bar.update(task, advance=done, total=total),
             )

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import raidemu
-from raidemu.cli import create, demo, drill, faults, fit, layout, mount, reliability, repair, status
+from raidemu.cli import create, demo, drill, faults, fit, harden, layout, mount, reliability, repair, status
 from raidemu.cli.common import complain
 from raidemu.errors import RefusedError, describe_error
 
@@ -31,6 +31,8 @@ for _command in (
     repair.throttle,
     repair.wait,
     repair.scrub,
+    harden.harden,
+    harden.policy,
     layout.layout,
     drill.drill,
     drill.sweep,

@@ -154,7 +154,7 @@ def _from_drill(
 
     result = load_result(source / "result.json" if source.is_dir() else source)
     if not (measured := measured_in(result)):
-        if result.rebuild_seconds is None:
+        if result.rebuild_seconds is None and result.reorganise_seconds is None:
             raise InputError(f"no rebuild finished in {source}; drill again with a fault and a spare")
         raise InputError(
             f"{source} has no rebuild time for whole disks; drill again with a disk model or disk.capacity"

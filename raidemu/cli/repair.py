@@ -72,7 +72,7 @@ def wait(
     array: Array,
     timeout: Annotated[str | None, typer.Option(metavar="DURATION", help="Give up after this long.")] = None,
 ) -> None:
-    """Wait until no rebuild or resync is left to run.
+    """Wait until no rebuild, resync or hardening is left to run.
 
     If the array is not mounted, this command does the work. It exits with 1 on a timeout or lost data.
 
@@ -92,6 +92,12 @@ def wait(
     for job in status["resyncs"][-1:] + status["rebuilds"][-1:]:
         say(f"Latest {finished_line(job)}.")
     advice = " No spare can take over; `raidemu add` gives it one." * (status["state"] == "degraded")
+    if status["deferred_members"]:
+        advice = (
+            f" Repair is deferred until {status['rebuild_at']} members have failed; see `raidemu policy`."
+        )
+    elif status["reorganisation"] == "reorganised":
+        advice = " The mirrors are reorganised; `raidemu add` gives them a replacement."
     say(summary(status) + advice * (not status["read_only"]))
 
 

@@ -21,6 +21,11 @@ _COLOURS = {
     "degraded": "yellow",
     "rebuilding": "yellow",
 }
+_STAGES = {
+    "reorganising": "reorganising: one copy of the intact pair is turning into the XOR of both pairs",
+    "reorganised": "reorganised: one member holds the XOR of both pairs, until a replacement is added",
+    "restoring": "restoring: the XOR of both pairs is turning back into a copy",
+}
 _RECENT = 5
 
 
@@ -62,15 +67,28 @@ def summary(status: Answer) -> str:
     return f"The array {state}{lost}."
 
 
+def members_named(ids: list[int]) -> str:
+    return f"member{'s' * (len(ids) > 1)} {', '.join(map(str, ids))}"
+
+
+def policy_line(status: Answer) -> str:
+    start = (
+        f"once {status['rebuild_at']} members have failed"
+        if status["rebuild_at"] > 1
+        else "at the first failure"
+    )
+    return f"rebuilds start {start}" + "; mirrors reorganise if there is no spare" * bool(
+        status["reorganise"]
+    )
+
+
 def way_back(status: Answer) -> str:
     ids = [
-        str(one["id"])
-        for one in status["members"]
-        if one["holds_data"] and one["state"] in ("failed", "missing")
+        one["id"] for one in status["members"] if one["holds_data"] and one["state"] in ("failed", "missing")
     ]
     if not ids or not status["lost_bytes"]:
         return ""
-    return f"`raidemu add ARRAY MEMBER` brings back what member{'s' * (len(ids) > 1)} {', '.join(ids)} held"
+    return f"`raidemu add ARRAY MEMBER` brings back what {members_named(ids)} held"
 
 
 def job_name(job: Answer) -> str:
@@ -80,7 +98,7 @@ def job_name(job: Answer) -> str:
 def progress_line(job: Answer) -> str:
     line = f"{job_name(job)}: {job['progress']:.0%} of {format_size(job['total_bytes'])}"
     if not job["running"]:
-        return f"{line}, paused"
+        return f"{line}, {'waiting' if job['kind'] == 'harden' and not job['done_bytes'] else 'paused'}"
     if job["bytes_per_second"]:
         line += (
             f" at {format_rate(job['bytes_per_second'])}, {format_duration(job['remaining_seconds'])} to go"
@@ -117,6 +135,14 @@ def _facts(status: Answer) -> list[tuple[str, str]]:
         ("layout", ", ".join([*layout, f"consistency {status['consistency']}"])),
         ("throttle", rates_line(status)),
     ]
+    if status["layout"] != status["created_layout"]:
+        facts.insert(2, ("created as", status["created_layout"]))
+    if status["rebuild_at"] > 1 or status["reorganise"]:
+        facts.append(("policy", policy_line(status)))
+    if status["deferred_members"]:
+        facts.append(("deferred", f"the rebuild of {members_named(status['deferred_members'])}"))
+    if status["reorganisation"]:
+        facts.append(("mirrors", _STAGES[status["reorganisation"]]))
     if status["spare_disklets"]:
         facts.append(
             ("spare space", f"{status['free_spare_disklets']} of {status['spare_disklets']} disklets free")

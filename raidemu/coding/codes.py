@@ -124,6 +124,12 @@ def reed_solomon(data_units: int, check_units: int) -> Code:
     return Code(PRODUCT[cauchy, INVERSE[cauchy[0]]], names, check_units)
 
 
+def pairs_with_xor(broken: int, *, keeps_copy: bool) -> Code:
+    """Two data units, a copy of the `broken` one and their XOR; and perhaps a copy of the other."""
+    checks = [_xor("M", [broken]), _xor("P", range(2)), *[_xor("M", [1 - broken])] * keeps_copy]
+    return _code(2, checks, 1 + keeps_copy)
+
+
 def _grid_rows(rows: int, columns: int) -> list[range]:
     return [range(row * columns, (row + 1) * columns) for row in range(rows)]
 

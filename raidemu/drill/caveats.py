@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from raidemu.array import survey
+from raidemu.array.policy import deferred
 from raidemu.array.record import layout_of
 from raidemu.array.state import ArrayState
 from raidemu.array.sweeper import PRESSING_STEPS, STEPS
@@ -12,6 +13,7 @@ from raidemu.drill.scenario import Scenario
 from raidemu.drill.stand import capacity_of
 from raidemu.drill.striker import Striker
 from raidemu.drill.volume import DrillVolume
+from raidemu.layout.forms import Reorganised
 from raidemu.members.faults import FaultKind
 from raidemu.units import MIB, format_duration, format_size
 
@@ -34,9 +36,11 @@ def cut_short(
     if state.jobs:
         warnings.append(f"The drill ended with a {state.jobs[0].kind.value} unfinished, which has no time.")
     elif not all(copy.member.present for copy in firsts) and not survey.has_failed(state):
-        warnings.append("The drill ended degraded. A rebuild needs array.spares, and time for rebuild.delay.")
+        by_policy = isinstance(state.form, Reorganised) or deferred(state)
+        advice = "" if by_policy else " A rebuild needs array.spares, and time for rebuild.delay."
+        warnings.append(f"The drill ended degraded.{advice}")
     warnings += [
-        f"Fault {index} never struck: its moment did not come, or it had no member."
+        f"Fault {index} never struck: its moment did not come, it had no member, or it was refused."
         for index in striker.missed()
     ]
     waited = meter.now() - min(volume.waiting_since, default=meter.now())
@@ -67,7 +71,7 @@ def doubts(scenario: Scenario, trials: list[TrialResult]) -> list[str]:
     disklets, turns = scenario.geometry.disklets, _LEAST_TURNS * layout.unit_bytes
     steps = PRESSING_STEPS if scenario.options.min_rate and scenario.workload else STEPS
     least = max(_LEAST_ROUNDS * steps * MIB, max(_LEAST_DISKLET_BYTES, turns) * disklets)
-    projected = any(trial.rebuild_hours for trial in trials)
+    projected = any(trial.rebuild_hours or trial.harden_hours or trial.reorganise_hours for trial in trials)
     if projected and scenario.member_bytes < min(least, capacity_of(scenario) or 0):
         warnings.append(
             f"The members are too small to project from; raise array.member_size to {format_size(least)} "

@@ -18,13 +18,14 @@ from raidemu.drill.stand import Stand
 from raidemu.members.faults import FaultKind
 
 _HEALTHY, _DEGRADED, _REBUILDING, _RECOVERED = range(4)
+FILLING = (JobKind.REBUILD, JobKind.REPLACE, JobKind.HARDEN, JobKind.REORGANISE, JobKind.RESTORE)
 _MOST_SAMPLES = 200
 _REQUESTS_PER_SAMPLE = 100
 
 
 def rebuild_progress(state: ArrayState, most_jobs: int | None = None) -> float | None:
-    """That of the rebuilds and replacements under way, oldest first, taken together."""
-    jobs = [job for job in state.jobs if job.kind in (JobKind.REBUILD, JobKind.REPLACE)][:most_jobs]
+    """That of the jobs that fill whole members, oldest first, taken together."""
+    jobs = [job for job in state.jobs if job.kind in FILLING][:most_jobs]
     if not jobs:
         return None
     done, total = map(sum, zip(*(progress_of(state, job) for job in jobs), strict=True))
@@ -46,7 +47,7 @@ class Meter:
         """A size of -1 marks an error."""
         self._changes = [(0.0, _HEALTHY)]
         self._progress: list[tuple[float, float | None]] = []
-        members = stand.spec.geometry.members
+        members = stand.members
         self._counters = [Counters() for _ in range(members)]
         self._work = np.zeros((len(PHASES), members, 5))
         self._work_so_far = np.zeros((members, 5))

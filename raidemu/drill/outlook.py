@@ -6,6 +6,7 @@ from collections.abc import Callable
 import msgspec
 
 from raidemu.drill.result import Result
+from raidemu.drill.script import HARDEN
 from raidemu.errors import InputError
 from raidemu.layout.geometry import Geometry
 from raidemu.layout.layout import planner_for
@@ -34,12 +35,29 @@ def settings_from(given: object, geometry: Geometry) -> Settings:
 def measured_in(result: Result) -> Measured | None:
     hours = tuple(trial.rebuild_hours for trial in result.trials if trial.rebuild_hours)
     interval = result.intervals.get("rebuild_hours")
-    return Measured(hours, interval, result.delay_seconds / 3600, result.capacity_bytes) if hours else None
+    if not hours and not result.reorganise_hours:
+        return None
+    rebuild_at = Flags("", result.scenario["array"], {**result.scenario["array"], "rebuild_at": 1}).integer(
+        "rebuild_at", 1, 1024
+    )
+    return Measured(
+        hours,
+        interval,
+        result.delay_seconds / 3600,
+        result.capacity_bytes,
+        rebuild_at,
+        result.reorganise_hours,
+    )
 
 
 def with_outlook(result: Result, geometry: Geometry, progress: Callable[[str], None]) -> Result:
-    """A model that does not fit must not cost the measurements, so that is only a warning."""
-    if not (measured := measured_in(result)):
+    """A model that does not fit must not cost the measurements, so that is only a warning.
+
+    An array that changed its layout has no one reliability, and gets none.
+    """
+    if not (measured := measured_in(result)) or any(
+        fault.kind == HARDEN for fault in result.trials[0].faults
+    ):
         return result
     try:
         answers: list[Answer | None] = [

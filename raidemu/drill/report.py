@@ -13,6 +13,7 @@ import msgspec
 from raidemu.drill import wording
 from raidemu.drill.result import RESULT_VERSION, Result, Sample
 from raidemu.drill.run import Outcome
+from raidemu.drill.script import ADD, HARDEN
 from raidemu.errors import InputError
 from raidemu.reliability.wording import rows as reliability_rows
 from raidemu.settings import Settings, read_text
@@ -156,7 +157,10 @@ def _report(result: Result, series: list[Sample]) -> str:
     number, trial = next(entry for entry in enumerate(result.trials) if entry[1].verdict is result.verdict)
     which = f", trial {number + 1} of {len(result.trials)}" * (len(result.trials) > 1)
     samples = [sample for sample in series if sample.trial == number]
-    events = [(fault.at_seconds, f"injected {fault_name(fault)}") for fault in trial.faults]
+    events = [
+        (fault.at_seconds, f"{'scripted' if fault.kind in (ADD, HARDEN) else 'injected'} {fault_name(fault)}")
+        for fault in trial.faults
+    ]
     events = sorted(
         events + [(event.at_seconds, event.message) for event in trial.events], key=lambda event: event[0]
     )

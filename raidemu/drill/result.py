@@ -12,6 +12,9 @@ from raidemu.settings import Settings
 
 RESULT_VERSION = 1
 PHASES = ("healthy", "degraded", "rebuilding", "recovered")
+TIMED = {"rebuild": "rebuild time", "harden": "hardening, each member", "reorganise": "reorganisation"}
+"""The jobs whose times are measured and projected, with their captions."""
+TIMES = tuple(f"{kind}_{unit}" for kind in TIMED for unit in ("seconds", "hours"))
 
 
 class Verdict(enum.Enum):
@@ -78,6 +81,10 @@ class Figures(msgspec.Struct, kw_only=True):
     rebuild_seconds: float | None
     rebuild_hours: float | None
     repair_rate_per_hour: float | None
+    harden_seconds: float | None = None
+    harden_hours: float | None = None
+    reorganise_seconds: float | None = None
+    reorganise_hours: float | None = None
     phases: dict[str, Phase]
     members: list[MemberResult]
 
@@ -179,5 +186,5 @@ class Averager:
             phases=phases,
             members=members,
             **means(trials, ("verified_bytes", "lost_bytes", "wrong_bytes", "seconds"), None),
-            **means(trials, ("rebuild_seconds", "rebuild_hours", "repair_rate_per_hour"), ""),
+            **means(trials, (*TIMES, "repair_rate_per_hour"), ""),
         )

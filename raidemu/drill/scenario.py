@@ -7,10 +7,11 @@ from pathlib import Path
 
 from raidemu.array.create import new_spec
 from raidemu.array.options import Options, parse_error_limits, parse_timeout
-from raidemu.array.record import Consistency, Spec, layout_of
+from raidemu.array.policy import check_policy
+from raidemu.array.record import Consistency, Policy, Spec, layout_of
 from raidemu.array.throttle import Throttle
 from raidemu.drill import outlook
-from raidemu.drill.script import ScriptedFault, faults_from
+from raidemu.drill.script import ADD, ScriptedFault, faults_from
 from raidemu.drill.workloads import Workload, workload_from
 from raidemu.errors import InputError
 from raidemu.layout.geometry import Geometry, parse_geometry
@@ -42,6 +43,8 @@ ARRAY = {
     "member_size": "256MiB",
     "consistency": "bitmap",
     "sector_size": None,
+    "rebuild_at": 1,
+    "reorganise": False,
     "data": True,
     "device": None,
     "force": False,
@@ -62,6 +65,7 @@ class Scenario:
     member_bytes: int
     consistency: Consistency
     sector_bytes: int | None
+    policy: Policy
     data: bool
     devices: tuple[Path, ...]
     force: bool
@@ -69,6 +73,11 @@ class Scenario:
     workload: Workload | None
     options: Options
     faults: tuple[ScriptedFault, ...]
+
+    @property
+    def members(self) -> int:
+        """With the fresh ones that the script adds. On devices it has only the spares."""
+        return self.geometry.members + sum(fault.new_members for fault in self.faults) * (not self.devices)
 
     def spec(self) -> Spec:
         return new_spec(self.geometry, self.member_bytes, self.consistency, self.sector_bytes or 512)
@@ -91,8 +100,10 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         array.parsed("member_size", parse_size),
         array.optional("sector_size", parse_size),
     )
+    policy = Policy(array.integer("rebuild_at", 1, 1024), array.flag("reorganise"))
     try:
         spec = new_spec(geometry, member_bytes, consistency, sector_bytes or 512)
+        check_policy(policy, layout_of(spec), layout_of(spec))
     except InputError as error:
         raise _in_scenario_words(error) from None
     try:
@@ -124,6 +135,7 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         member_bytes=spec.member_bytes,
         consistency=consistency,
         sector_bytes=sector_bytes,
+        policy=policy,
         data=array.flag("data"),
         devices=devices,
         force=array.flag("force"),
@@ -197,7 +209,7 @@ def memory_needed(scenario: Scenario) -> int:
     """For the checker's copy of the volume, and for members that are not files."""
     if not scenario.data:
         return 0
-    members = scenario.member_bytes * scenario.geometry.members * scenario.virtual
+    members = scenario.member_bytes * scenario.members * scenario.virtual
     return members + layout_of(scenario.spec()).size_bytes
 
 
@@ -212,6 +224,10 @@ def _check_together(scenario: Scenario, spec: Spec) -> None:
     if scenario.virtual and (scenario.devices or (workload and workload.command)):
         raise InputError(
             f'{"array.device" if scenario.devices else "workload.command"} needs clock = "real"; set it'
+        )
+    if scenario.devices and any(fault.request.kind == ADD for fault in scenario.faults):
+        raise InputError(
+            'kind = "add" makes a fresh file, which an array on devices does not take; use array.spares'
         )
     if workload and workload.command and not scenario.data:
         raise InputError("workload.command needs members that keep their bytes; set array.data = true")

@@ -4,20 +4,21 @@ import enum
 import re
 from dataclasses import dataclass
 
-from raidemu.array.record import Spec
-from raidemu.errors import InputError
+from raidemu.array.record import Spec, layout_of
+from raidemu.errors import InputError, RefusedError
+from raidemu.layout.forms import new_slots, parse_target
 from raidemu.members.faults import FaultKind
 from raidemu.serve.injecting import fault_from
 from raidemu.serve.requests import Inject
 from raidemu.settings import Settings, Table
 from raidemu.units import parse_duration, parse_size
 
-POWER_CUT = "power-cut"
+POWER_CUT, HARDEN, ADD = WHOLE_ARRAY = ("power-cut", "harden", "add")
 MAX_FAULTS = 1000
 FAULT = {
     "at": "10s",
     "kind": "fail",
-    **dict.fromkeys(("member", "string", "between", "offset", "length", "probability", "delay")),
+    **dict.fromkeys(("member", "string", "between", "offset", "length", "probability", "delay", "to")),
 }
 _RANDOM_WINDOW_SECONDS = 20.0
 _LATEST_SECONDS = 30 * 86400
@@ -40,6 +41,8 @@ class ScriptedFault:
     target: int | Pick
     whole_string: bool
     random_offset: bool
+    to: str = ""
+    new_members: int = 0
 
 
 def faults_from(
@@ -49,9 +52,15 @@ def faults_from(
     if len(listed) > MAX_FAULTS:
         raise InputError(f"a scenario has at most {MAX_FAULTS} faults; remove some")
     tables = [Table(f"fault.{index}", entry, FAULT) for index, entry in enumerate(listed)]
-    faults = tuple(_fault(table, spec, duration) for table in tables)
+    kinds = [table.word("kind", [*(kind.value for kind in FaultKind), *WHOLE_ARRAY]) for table in tables]
+    changes = _whole_array(tables, kinds, spec, duration)
+    members = spec.geometry.members + sum(change.new_members for change in changes.values())
+    faults = tuple(
+        changes.get(index) or _fault(table, kinds[index], spec, members, duration)
+        for index, table in enumerate(tables)
+    )
     for index, fault in enumerate(faults):
-        if fault.target is Pick.SAME and (index == 0 or faults[index - 1].request.kind == POWER_CUT):
+        if fault.target is Pick.SAME and (index == 0 or kinds[index - 1] in WHOLE_ARRAY):
             raise tables[index].refuse("member", "no member was picked just before; name one")
     return faults, [table.values for table in tables]
 
@@ -95,7 +104,7 @@ def _window(table: Table, duration: float | None) -> tuple[float, float, bool]:
     return earliest, latest, of_rebuild
 
 
-def _target(table: Table, spec: Spec, kind: str) -> int | Pick:
+def _target(table: Table, spec: Spec, members: int, kind: str) -> int | Pick:
     geometry = spec.geometry
     if "string" in table and "member" in table:
         raise table.refuse("string", "a fault has a member or a string; leave one out")
@@ -107,19 +116,44 @@ def _target(table: Table, spec: Spec, kind: str) -> int | Pick:
     mends = kind in (FaultKind.CLEAR.value, FaultKind.REATTACH.value)
     table.values.setdefault("member", "same" if mends else "random")
     if re.fullmatch(r"[-0-9. ]+", table.text("member")):
-        return table.integer("member", 0, geometry.members - 1)
+        return table.integer("member", 0, members - 1)
     return Pick(table.word("member", (pick.value for pick in Pick)))
 
 
-def _fault(table: Table, spec: Spec, duration: float | None) -> ScriptedFault:
-    kind = table.word("kind", [*(kind.value for kind in FaultKind), POWER_CUT])
-    window = _window(table, duration)
-    if kind == POWER_CUT:
+def _whole_array(
+    tables: list[Table], kinds: list[str], spec: Spec, duration: float | None
+) -> dict[int, ScriptedFault]:
+    """Changes of layout are checked in the order listed."""
+    found, form = {}, None
+    for index, (table, kind) in enumerate(zip(tables, kinds, strict=True)):
+        if kind not in WHOLE_ARRAY:
+            continue
         for key in table.given:
-            if key not in ("at", "between", "kind"):
-                raise table.refuse(key, "a power cut strikes the whole array; leave this out")
-        return ScriptedFault(*window, Inject(0, kind), 0, whole_string=False, random_offset=False)
+            if key not in ("at", "between", "kind", *["to"] * (kind == HARDEN)):
+                raise table.refuse(
+                    key,
+                    f"a {kind.replace('-', ' ')} strikes the whole array; leave this out"
+                    if kind == POWER_CUT
+                    else f"{kind} does not take this key; leave it out",
+                )
+        to, new_members = "", int(kind == ADD)
+        if kind == HARDEN:
+            before, to = layout_of(spec, form), table.text("to")
+            try:
+                form = parse_target(to, layout_of(spec), form)
+            except RefusedError as error:
+                raise table.refuse("to", str(error)) from None
+            new_members = new_slots(before, layout_of(spec, form))
+        found[index] = ScriptedFault(
+            *_window(table, duration), Inject(0, kind), 0, False, False, to, new_members
+        )
+    return found
 
+
+def _fault(table: Table, kind: str, spec: Spec, members: int, duration: float | None) -> ScriptedFault:
+    window = _window(table, duration)
+    if "to" in table:
+        raise table.refuse("to", 'this is for kind = "harden"; set that, or leave it out')
     random_offset = table.says("offset", "random")
     request = Inject(
         0,
@@ -133,4 +167,6 @@ def _fault(table: Table, spec: Spec, duration: float | None) -> ScriptedFault:
         fault_from(spec, request)
     except InputError as error:
         raise table.refuse("kind", str(error).replace("--", "")) from None
-    return ScriptedFault(*window, request, _target(table, spec, kind), "string" in table, random_offset)
+    return ScriptedFault(
+        *window, request, _target(table, spec, members, kind), "string" in table, random_offset
+    )

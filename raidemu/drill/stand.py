@@ -38,6 +38,8 @@ class Stand:
 
     def __init__(self, scenario: Scenario, spec: Spec, bottoms: list[Member], seed: str) -> None:
         self.spec = spec
+        self.members = len(bottoms)
+        """Including those that the script adds later."""
         self.capacity_bytes = capacity_of(scenario)
         self._cuts = random.Random(f"{seed} cuts")
         spindles, faults = random.Random(f"{seed} spindles"), random.Random(f"{seed} members")
@@ -101,10 +103,12 @@ def erected(scenario: Scenario, seed: str, workspace: Path, *, first: bool) -> I
         spec = scenario.spec()
         hollow = range(0) if scenario.data else range(spec.data_offset_bytes, spec.marker_offset)
         members: list[Member] = [
-            MemoryMember(spec.bytes_needed, spec.sector_bytes, hollow=hollow)
-            for _ in range(spec.geometry.members)
+            MemoryMember(spec.bytes_needed, spec.sector_bytes, hollow=hollow) for _ in range(scenario.members)
         ]
-        run_virtual(functools.partial(write_first_labels, spec, members), seed)
+        run_virtual(
+            functools.partial(write_first_labels, spec, members[: spec.geometry.members], scenario.policy),
+            seed,
+        )
         yield Stand(scenario, spec, members, seed)
         return
     with tempfile.TemporaryDirectory(prefix="members-", dir=workspace) as path:
@@ -116,12 +120,20 @@ def erected(scenario: Scenario, seed: str, workspace: Path, *, first: bool) -> I
             devices=scenario.devices,
             consistency=scenario.consistency,
             sector_bytes=scenario.sector_bytes,
+            policy=scenario.policy,
             # After the first trial, what the devices hold is this drill's own.
             force=scenario.force or not first,
         )
         spec = trio.run(create)
         with owned(Path(path)) as directory:
-            yield Stand(scenario, spec, trio.run(_open_members, directory), seed)
+            members = trio.run(_open_members, directory)
+            for number in range(len(members), scenario.members):
+                members.append(
+                    directory.open(
+                        directory.new_file(number, spec.bytes_needed), writable=True, exclusive=True
+                    )
+                )
+            yield Stand(scenario, spec, members, seed)
 
 
 async def _open_members(directory: Directory) -> list[Member]:

@@ -6,12 +6,13 @@ import msgspec
 import trio
 
 from raidemu.array.engine import Engine
-from raidemu.array.record import JobKind
-from raidemu.drill.meter import Meter, rebuild_progress
+from raidemu.array.parts import MemberState
+from raidemu.drill.meter import FILLING, Meter, rebuild_progress
 from raidemu.drill.result import Struck
-from raidemu.drill.script import POWER_CUT, Pick, ScriptedFault
+from raidemu.drill.script import ADD, HARDEN, POWER_CUT, Pick, ScriptedFault
 from raidemu.drill.stand import Stand
 from raidemu.drill.volume import DrillVolume
+from raidemu.errors import DataLostError, RefusedError
 from raidemu.serve.injecting import NOTICED_AT_ONCE, fault_from
 
 _SHORTEST_LOOK_SECONDS = 0.001
@@ -65,7 +66,7 @@ class Striker:
         while True:
             state = (await self._volume.powered()).state
             progress = rebuild_progress(state, 1)
-            if any(job.kind in (JobKind.REBUILD, JobKind.REPLACE) for job in state.finished):
+            if any(job.kind in FILLING for job in state.finished):
                 return
             if progress is not None and progress >= share and share < 1:
                 return
@@ -78,6 +79,9 @@ class Striker:
     async def _strike(self, index: int, nursery: trio.Nursery) -> None:
         fault, spec = self._faults[index], self._stand.spec
         engine, request = await self._volume.powered(), fault.request
+        if request.kind in (HARDEN, ADD):
+            await self._change(index)
+            return
         self._victims[index] = victims = [] if request.kind == POWER_CUT else self._pick(engine, index)
         if fault.random_offset:
             room = spec.member_bytes - (request.length_bytes or spec.sector_bytes)
@@ -97,6 +101,31 @@ class Striker:
             if injected.kind in NOTICED_AT_ONCE:
                 nursery.start_soon(engine.membership.poll, engine.state.members[victim])
         self._meter.observe(engine.state)
+
+    async def _change(self, index: int) -> None:
+        fault, members = self._faults[index], list[MemberState]()
+
+        async def change(engine: Engine) -> None:
+            async with engine.repairs.deciding:
+                added = []
+                for _ in range(
+                    min(engine.reshaper.members_needed(fault.to), fault.new_members) if fault.to else 1
+                ):
+                    if (number := engine.membership.next_id()) < self._stand.members:
+                        added.append(
+                            await engine.membership.add_spare(f"member {number}", self._stand.device(number))
+                        )
+                self._meter.attach(engine.state)
+                members[:] = await engine.reshaper.harden(fault.to, added) if fault.to else added
+
+        at_seconds = self._meter.now()
+        try:
+            await self._volume.retry_over_cuts(change)
+        except (RefusedError, DataLostError) as error:
+            self._volume.note(f"{fault.request.kind} is refused: {error}")
+            return
+        self._landed.add(index)
+        self.struck.append(Struck(at_seconds, fault.request.kind, [member.id for member in members], None))
 
     def _pick(self, engine: Engine, index: int) -> list[int]:
         fault, members = self._faults[index], engine.state.members.values()

@@ -5,7 +5,7 @@ from html import escape
 from pathlib import Path
 
 from raidemu.drill import report, wording
-from raidemu.drill.result import PHASES, RESULT_VERSION, Result
+from raidemu.drill.result import PHASES, RESULT_VERSION, TIMES, Result
 from raidemu.drill.variation import Point
 from raidemu.reliability.answer import Answer
 from raidemu.reliability.assumptions import format_span
@@ -30,6 +30,8 @@ def summary_rows(points: Sequence[Point], results: Sequence[Result]) -> wording.
     columns: dict[str, tuple[str, wording.Format]] = {
         "rebuild, measured": ("rebuild_seconds", format_duration),
         "rebuild, projected": ("rebuild_hours", wording.format_hours),
+        "hardening, projected": ("harden_hours", wording.format_hours),
+        "reorganisation, projected": ("reorganise_hours", wording.format_hours),
     }
     for phase in ("healthy", "rebuilding"):
         if wording.counts_requests(results):
@@ -58,8 +60,9 @@ def reliability_rows(points: Sequence[Point], results: Sequence[Result]) -> word
             return ["-"] * 3
         low, high = answer.intervals.get("nines", (0, 0))
         spread = f" \N{PLUS-MINUS SIGN}{(high - low) / 2:.2f}" * (high - low >= 0.01)
+        hours = answer.inputs["rebuild_hours"]
         return [
-            wording.format_hours(answer.inputs["rebuild_hours"] + answer.inputs["delay_hours"]),
+            wording.format_hours(hours + answer.inputs["delay_hours"]) if hours else "none",
             "at least " * answer.is_bound + format_nines(answer.nines) + spread,
             format_span(answer.mttdl_hours) if answer.mttdl_hours else "-",
         ]
@@ -73,9 +76,10 @@ def reliability_rows(points: Sequence[Point], results: Sequence[Result]) -> word
     ]
 
 
-def _reliability_cells(result: Result) -> dict[str, float | None]:
-    """For sweep.csv."""
-    answer, assumed, cells = result.reliability, result.assumed_reliability, {}
+def _later_cells(result: Result) -> dict[str, float | None]:
+    """For sweep.csv. They follow `directory`, so that the columns before it keep their places."""
+    answer, assumed = result.reliability, result.assumed_reliability
+    cells = {key: wording.value_of(result, key) for key in TIMES if key not in _FIGURES}
     for key in _RELIABILITY:
         known = answer if answer and not answer.is_bound else None
         cells[key] = getattr(known, key, None)
@@ -119,7 +123,7 @@ def write_summary(points: Sequence[Point], results: Sequence[Result], out: Path)
         for end in ("", "_low", "_high")
     ]
     rows: list[Sequence[object]] = [
-        [*points[0].values, "verdict", *figures, "directory", *_reliability_cells(results[0])]
+        [*points[0].values, "verdict", *figures, "directory", *_later_cells(results[0])]
     ]
     for point, result in pairs:
         cells = [
@@ -133,7 +137,7 @@ def write_summary(points: Sequence[Point], results: Sequence[Result], out: Path)
                 result.verdict.value,
                 *cells,
                 f"points/{point.name}",
-                *_reliability_cells(result).values(),
+                *_later_cells(result).values(),
             ]
         )
     report.write_whole(out / "sweep.csv", report.to_csv(rows))

@@ -13,14 +13,14 @@ import trio
 
 from raidemu.array import survey
 from raidemu.array.engine import Engine
-from raidemu.array.record import Consistency, JobKind, layout_of
+from raidemu.array.record import Consistency, layout_of
 from raidemu.array.virtual import run_virtual
 from raidemu.coding import kernels
 from raidemu.drill.caveats import cut_short
 from raidemu.drill.checker import Checker
 from raidemu.drill.iolog import READ, WRITE
 from raidemu.drill.meter import Meter, rebuild_progress
-from raidemu.drill.result import Repair, Sample, TrialResult, Verdict
+from raidemu.drill.result import TIMED, Repair, Sample, TrialResult, Verdict
 from raidemu.drill.scenario import Scenario
 from raidemu.drill.script import POWER_CUT
 from raidemu.drill.stand import Stand, erected
@@ -30,6 +30,7 @@ from raidemu.drill.workloads import Request, Workload
 from raidemu.errors import DataLostError, without_groups
 from raidemu.members.faults import FaultKind
 from raidemu.members.timing import sleep_precisely
+from raidemu.settings import Settings
 from raidemu.units import MIB, format_duration
 
 Progress = Callable[[str], None]
@@ -139,17 +140,15 @@ class _Trial:
         verdict = Verdict.SURVIVED if self._checker else Verdict.UNVERIFIED
         if wrong or lost or (self._checker and readable < self._layout.size_bytes):
             verdict = Verdict.SILENT_CORRUPTION if wrong else Verdict.DATA_LOSS
-        rebuilds = [repair.seconds for repair in repairs if repair.kind == JobKind.REBUILD.value]
-        seconds, capacity = statistics.fmean(rebuilds) if rebuilds else None, self._stand.capacity_bytes
-        hours = seconds * capacity / self._stand.spec.member_bytes / 3600 if seconds and capacity else None
+        times = self._times(repairs)
+        hours = times["rebuild_hours"]
         return TrialResult(
             verdict=verdict,
             verified_bytes=readable,
             lost_bytes=lost,
             wrong_bytes=wrong,
             seconds=meter.now(),
-            rebuild_seconds=seconds,
-            rebuild_hours=hours,
+            **times,
             repair_rate_per_hour=1 / (hours + scenario.options.rebuild_delay_seconds / 3600)
             if hours
             else None,
@@ -161,6 +160,14 @@ class _Trial:
             command_exit_status=self._exit_status,
             warnings=self._warnings,
         )
+
+    def _times(self, repairs: list[Repair]) -> Settings:
+        times, scale = {}, (self._stand.capacity_bytes or 0) / self._stand.spec.member_bytes / 3600
+        for kind in TIMED:
+            own = [repair.seconds for repair in repairs if repair.kind == kind]
+            times[f"{kind}_seconds"] = seconds = statistics.fmean(own) if own else None
+            times[f"{kind}_hours"] = seconds * scale if seconds and scale else None
+        return times
 
     async def _until_the_end(self) -> None:
         scenario, meter = self._scenario, self.meter

@@ -112,7 +112,7 @@ class DrillVolume:
             with self._checker.flushing() if self._checker else contextlib.nullcontext():
                 await engine.flush()
 
-        await self._retry_over_cuts(flush)
+        await self.retry_over_cuts(flush)
 
     async def verify(self) -> int:
         """Read everything, and return how many bytes could be read."""
@@ -152,7 +152,7 @@ class DrillVolume:
         started = self._meter.now() if due_seconds is None else due_seconds
         self.waiting_since.append(started)
         try:
-            answer = await self._retry_over_cuts(action)
+            answer = await self.retry_over_cuts(action)
         except DataLostError:
             self._meter.record(started, None)
             raise
@@ -161,7 +161,7 @@ class DrillVolume:
         self._meter.record(started, size_bytes)
         return answer
 
-    async def _retry_over_cuts(self, action: Callable[[Engine], Awaitable[_Answer]]) -> _Answer:
+    async def retry_over_cuts(self, action: Callable[[Engine], Awaitable[_Answer]]) -> _Answer:
         """A request that a power cut catches is sent again, as a host would send it."""
         while True:
             engine = await self.powered()

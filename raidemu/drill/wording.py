@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from raidemu.drill.result import PHASES, Result, Verdict
+from raidemu.drill.result import PHASES, TIMED, Result, Verdict
 from raidemu.reliability.answer import Answer
 from raidemu.reliability.wording import heading
 from raidemu.units import format_duration, format_rate, format_size
@@ -81,20 +81,26 @@ def projected_heading(result: Result) -> str:
     return f"Projected to disks of {capacity / 1000**power:.4g} {('', 'K', 'M', 'G', 'T', 'P')[power]}B"
 
 
+def _time_rows(result: Result, unit: str, spell: Format) -> Rows:
+    keys = {caption: f"{kind}_{unit}" for kind, caption in TIMED.items()}
+    return [
+        [caption, figure(result, key, spell)]
+        for caption, key in keys.items()
+        if value_of(result, key) is not None
+    ]
+
+
 def measured_rows(result: Result) -> Rows:
-    return [["rebuild time", figure(result, "rebuild_seconds", format_duration)]] * (
-        result.rebuild_seconds is not None
-    )
+    return _time_rows(result, "seconds", format_duration)
 
 
 def projected_rows(result: Result) -> Rows:
-    if result.rebuild_hours is None:
-        return []
     delay = f", with the delay of {format_duration(result.delay_seconds)}" * bool(result.delay_seconds)
-    return [
-        ["rebuild time", figure(result, "rebuild_hours", format_hours)],
-        ["repair rate", figure(result, "repair_rate_per_hour", lambda rate: f"{rate:.3g} per hour") + delay],
+    rate = [
+        "repair rate",
+        figure(result, "repair_rate_per_hour", lambda rate: f"{rate:.3g} per hour") + delay,
     ]
+    return _time_rows(result, "hours", format_hours) + [rate] * (result.rebuild_hours is not None)
 
 
 def outlooks(result: Result) -> list[tuple[str, Answer]]:
@@ -102,7 +108,7 @@ def outlooks(result: Result) -> list[tuple[str, Answer]]:
     answers = {"measured": result.reliability, "assumed": result.assumed_reliability}
     return [
         (
-            f"{heading(one)}, with the {kind} rebuild time and an MTTF of {one.inputs['mttf_hours']:,.0f} h",
+            f"{heading(one)}, with the {kind} times and an MTTF of {one.inputs['mttf_hours']:,.0f} h",
             one,
         )
         for kind, one in answers.items()

@@ -6,6 +6,7 @@ the set of bytes that the code ties together. The engine keeps all its ranges in
 """
 
 import functools
+from collections.abc import Hashable
 from typing import NamedTuple
 
 from raidemu.coding.codes import positions_in
@@ -44,6 +45,8 @@ def planner_for(geometry: Geometry) -> Planner:
 class Layout:
     def __init__(self, geometry: Geometry, member_bytes: int, table: Table | None = None) -> None:
         self.geometry = geometry
+        """As created. The rest is of the present form; see `forms`."""
+        self.spelled = geometry.spelled
         self.planner = planner_for(geometry)
         self.code = code = self.planner.code
         self.unit_bytes = unit = geometry.stripe_unit_bytes
@@ -78,6 +81,10 @@ class Layout:
         self.spare_disklets = [disklet for layer in layers for disklet in layer[working:]]
         if geometry.distributed_spares:
             self.spare_disklets += entries[self.group_count * columns :]
+        self.slot_keys: list[Hashable] = list(range(geometry.slots))
+        self.column_keys: list[list[Hashable]] = [list(homes) for homes in self.homes]
+        self.fading: int | None = None
+        """A column that is giving its space to another."""
 
     def locate(self, unit: int) -> tuple[int, int]:
         """(stripe, position) of a data unit of the volume.

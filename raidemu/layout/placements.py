@@ -5,6 +5,7 @@ a whole member. The pictures show data units by their number in the volume.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 
@@ -237,6 +238,42 @@ class Offset(Far):
 
     def place(self, stripe: int, position: int) -> tuple[int, int]:
         return (stripe + position) % self.columns, stripe // self.columns * self.width + position
+
+
+class Composed(Placement):
+    """Another placement, on `lanes` groups side by side, with checks dropped or further columns of checks.
+
+    `origins` gives each position's lane and its position there, or None for a further check.
+    """
+
+    def __init__(self, inner: Placement, lanes: int, origins: Sequence[tuple[int, int] | None]) -> None:
+        super().__init__(lanes * inner.data_units, len(origins), len(origins), inner.rows)
+        self.stripes, self.period, self.run = inner.stripes, inner.period, inner.run
+        self.consecutive_units = self.data_units if inner.consecutive_units == inner.data_units else 1
+        self._inner, self._lanes, self._origins = inner, lanes, origins
+        self.kept = sorted((origin[0], inner.place(0, origin[1])[0]) for origin in origins if origin)
+        """For the first columns, their lane and their column in it."""
+        further = [position for position, origin in enumerate(origins) if not origin]
+        self._columns = {key: column for column, key in enumerate([*self.kept, *further])}
+
+    def place(self, stripe: int, position: int) -> tuple[int, int]:
+        if (origin := self._origins[position]) is None:
+            return self._columns[position], stripe
+        column, row = self._inner.place(stripe, origin[1])
+        return self._columns[origin[0], column], row
+
+    def locate(self, unit: int) -> tuple[int, int]:
+        units = self._inner.data_units
+        turn, index = divmod(unit, units)
+        turn, lane = divmod(turn, self._lanes)
+        stripe, position = self._inner.locate(turn * units + index)
+        return stripe, lane * units + position
+
+    def unit_at(self, stripe: int, position: int) -> int:
+        units = self._inner.data_units
+        lane, position = divmod(position, units)
+        turn, index = divmod(self._inner.unit_at(stripe, position), units)
+        return (turn * self._lanes + lane) * units + index
 
 
 PLACEMENTS: dict[str, type[Placement]] = {

@@ -11,7 +11,7 @@ from raidemu.errors import RefusedError
 from raidemu.members.member import Member, read_insistently
 from raidemu.units import KIB, MIB, round_up
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PAGE_BYTES = 4 * KIB
 """Metadata is aligned to the largest sector, so it lies in the same place on every kind of member."""
 

@@ -11,6 +11,8 @@ from raidemu.settings import Settings
 
 Interval = tuple[float, float]
 
+TOO_SAFE = "the risk is too small to compute, at over 200 nines; check the units of --mttf and --rebuild-time"
+
 
 class DoesNotFitError(Exception):
     """The question breaks an assumption of the method, which the message names."""

@@ -26,7 +26,7 @@ def refuse_simulated_effects(question: Question) -> None:
 
 def repair_interval(question: Question) -> Interval:
     """The 95% interval of a measured mean, with the delay."""
-    interval = question.measured.interval_hours if question.measured else None
+    interval = question.measured.interval_hours if question.measured and question.is_repaired else None
     low, high = interval or (question.rebuild_hours, question.rebuild_hours)
     # With few trials, Student's interval can reach down to no time at all.
     return question.delay_hours + max(low, question.rebuild_hours / 100), question.delay_hours + high

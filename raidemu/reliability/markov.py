@@ -14,11 +14,13 @@ from fractions import Fraction
 
 import msgspec
 
+from raidemu.errors import InputError
 from raidemu.layout.fatal import FatalCount, each_fatal_count
 from raidemu.layout.geometry import Geometry
 from raidemu.layout.layout import planner_for
 from raidemu.reliability import assumptions
 from raidemu.reliability.answer import (
+    TOO_SAFE,
     DoesNotFitError,
     Figures,
     Findings,
@@ -97,6 +99,13 @@ def solve(question: Question) -> Findings:
     hopeful = replace(model, shares=_shares(counts, lambda count: count.fatal_low))
     gloomy = replace(model, shares=_shares(counts, lambda count: count.fatal_high))
     notes, warnings = [note], []
+    if question.delay_hours:
+        notes.append("The delay and the rebuild count as one exponential time.")
+        shortest = min(question.mission_hours, figures.lifespan_hours or 0)
+        if question.rebuild_hours < 10 * question.delay_hours and shortest < 20 * question.repair_hours:
+            warnings.append(
+                "Over a few repair times, as here, the chain understates the risk of a fixed delay."
+            )
     if sampled := [count.count for count in counts if not count.exact]:
         notes.append(f"The fatal patterns of {sampled[0]} or more failures were sampled, not counted.")
         if gloomy.figures().loss_probability > _ROUGH * hopeful.figures().loss_probability:
@@ -166,7 +175,7 @@ def _deep_enough(model: _Model, part: Geometry) -> list[FatalCount]:
 def _mean_hours(question: Question, chain: Chain) -> float:
     hours = chain.mean_time() * question.lifetime.mttf_hours
     if not hours < _LONGEST_HOURS:
-        raise DoesNotFitError("the risk is too small to compute, below 200 nines")
+        raise InputError(TOO_SAFE)
     return hours
 
 

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Callable
 
 from raidemu.errors import InputError
-from raidemu.reliability.answer import Answer, DoesNotFitError, Findings, nines_of
+from raidemu.reliability.answer import TOO_SAFE, Answer, DoesNotFitError, Findings, nines_of
 from raidemu.reliability.assumptions import stated
 from raidemu.reliability.question import Question
 
@@ -48,7 +48,7 @@ def _by(method: str, question: Question, progress: Callable[[str], None]) -> Ans
     found: Findings = module.solve(question, progress) if method == "simulate" else module.solve(question)
     probability, intervals = found.figures.loss_probability, dict(found.intervals)
     if probability < _SMALLEST_PROBABILITY:
-        raise DoesNotFitError("the risk is too small to compute")
+        raise InputError(TOO_SAFE)
     low, high = intervals.get("loss_probability", (0, 0))
     if low:
         intervals["nines"] = (nines_of(high), nines_of(low))

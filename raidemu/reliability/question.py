@@ -15,7 +15,7 @@ from raidemu.layout.geometry import Geometry, Strings, parse_geometry
 from raidemu.layout.layout import planner_for
 from raidemu.reliability.lifetimes import Lifetime, parse_lifetime
 from raidemu.settings import Settings, Table
-from raidemu.units import YEAR_HOURS, parse_duration, parse_size
+from raidemu.units import MIB, YEAR_HOURS, parse_duration, parse_size
 
 MAX_MEMBERS = 100_000
 MAX_REBUILD_AT = 64
@@ -46,6 +46,8 @@ class Measured:
     interval_hours: tuple[float, float] | None
     delay_hours: float
     capacity_bytes: int | None
+    rebuild_at: int = 1
+    reorganise_hours: float | None = None
 
 
 @dataclass(frozen=True)
@@ -143,10 +145,14 @@ class Flags(Table):
             return default
         if endless and (self.says(key, "none") or self.says(key, "never")):
             return NEVER
+        if re.fullmatch(r"[0-9.,e]+", self.text(key)):
+            raise self.refuse(
+                key, f"{self.text(key)!r} is not a duration; add a unit, as in {self.text(key)}h"
+            )
         hours = self.parsed(key, _parse_hours)
         if not lowest <= hours <= 1e12:
             least = "0h" if not lowest else "1h" if lowest == 1 else "4ms"
-            raise self.refuse(key, f"it must be from {least} to 1e12h")
+            raise self.refuse(key, f"{self.text(key)} is {hours:.3g} h, and it must be from {least} to 1e12h")
         return hours
 
     def needs(self, key: str, *others: str) -> None:
@@ -182,13 +188,20 @@ def question_from(given: Settings, geometry: Geometry, measured: Measured | None
     if "string_mttf" in flags and geometry.strings is None:
         geometry = msgspec.structs.replace(geometry, strings=Strings.ORTHOGONAL)
     geometry.check(MAX_MEMBERS)
-    rebuild_hours = _rebuild_hours(flags, geometry, measured)
+    reorganise_hours = _reorganise_hours(flags, measured)
+    rebuild_hours = _rebuild_hours(flags, geometry, measured, reorganises=reorganise_hours is not None)
     _check_together(flags, measured, repaired=rebuild_hours != NEVER)
 
     pool = geometry.spares + geometry.distributed_spares
+    if not pool:
+        flags.excludes("no stock of spares is kept", "reorder_at")
+    delivery_hours, string_repair_hours = (
+        flags.hours("delivery", 0, 0, endless=True),
+        flags.hours("string_repair", NEVER),
+    )
     design_life_hours = flags.hours("design_life", NEVER, 1)
     capacity_bytes = measured.capacity_bytes if measured else flags.optional("capacity", parse_size)
-    if "unreadable" in flags and not capacity_bytes:
+    if "unreadable" in flags and (capacity_bytes or 0) < MIB:
         raise InputError("--unreadable needs the size of a disk; add --capacity, such as 20TB")
     return Question(
         geometry=geometry,
@@ -201,13 +214,17 @@ def question_from(given: Settings, geometry: Geometry, measured: Measured | None
         else None,
         measured=measured,
         delay_hours=flags.hours("delay", measured.delay_hours if measured else 0, 0),
-        rebuild_at=flags.integer("rebuild_at", 1, MAX_REBUILD_AT) if "rebuild_at" in flags else 1,
-        reorganise_hours=flags.hours("reorganise_time", 0, 0) if "reorganise_time" in flags else None,
+        rebuild_at=flags.integer("rebuild_at", 1, min(MAX_REBUILD_AT, geometry.slots))
+        if "rebuild_at" in flags
+        else measured.rebuild_at
+        if measured
+        else 1,
+        reorganise_hours=reorganise_hours,
         unlimited_spares=unlimited,
-        delivery_hours=0 if unlimited else flags.hours("delivery", 0, 0, endless=True),
+        delivery_hours=0 if unlimited else delivery_hours,
         reorder_at=flags.integer("reorder_at", 0, max(pool - 1, 0)) if "reorder_at" in flags else pool - 1,
         string_mttf_hours=flags.hours("string_mttf", NEVER, 1),
-        string_repair_hours=0 if unlimited else flags.hours("string_repair", NEVER),
+        string_repair_hours=0 if unlimited else string_repair_hours,
         unreadable_per_bit=flags.number("unreadable", 0, 1e-6) if "unreadable" in flags else 0,
         capacity_bytes=capacity_bytes,
         design_life_hours=design_life_hours,
@@ -224,15 +241,23 @@ def question_from(given: Settings, geometry: Geometry, measured: Measured | None
     )
 
 
-def _rebuild_hours(flags: Flags, geometry: Geometry, measured: Measured | None) -> float:
+def _reorganise_hours(flags: Flags, measured: Measured | None) -> float | None:
+    drilled = (
+        measured.reorganise_hours + measured.delay_hours if measured and measured.reorganise_hours else NEVER
+    )
+    hours = flags.hours("reorganise_time", drilled, 0, endless=True)
+    return None if hours == NEVER else hours
+
+
+def _rebuild_hours(
+    flags: Flags, geometry: Geometry, measured: Measured | None, *, reorganises: bool
+) -> float:
     if measured:
         flags.excludes("the drill gives the rebuild time for its disks", "rebuild_time", "capacity")
-        return statistics.fmean(measured.rebuild_hours)
-    if (
-        "rebuild_time" not in flags
-        and "reorganise_time" not in flags
-        and planner_for(geometry).code.tolerance
-    ):
+        return (
+            statistics.fmean(measured.rebuild_hours) if measured.rebuild_hours and not reorganises else NEVER
+        )
+    if "rebuild_time" not in flags and not reorganises and planner_for(geometry).code.tolerance:
         raise InputError(
             "--rebuild-time is needed: a mean such as 24h, or none for an array that is never repaired; "
             "or measure it, and use --from"
@@ -242,10 +267,15 @@ def _rebuild_hours(flags: Flags, geometry: Geometry, measured: Measured | None) 
 
 def _check_together(flags: Flags, measured: Measured | None, *, repaired: bool) -> None:
     flags.needs("string_repair", "string_mttf")
+    flags.needs("capacity", "unreadable")
     flags.needs("replacement", "design_life")
     flags.needs("young_layout", "young_for")
     flags.needs("young_for", "young_layout")
     if not repaired:
+        if not flags.says("spares", "0"):
+            flags.excludes(
+                "without --rebuild-time no spare is used (--delivery never stops restocking)", "spares"
+            )
         flags.excludes(
             "nothing is ever rebuilt",
             *("rebuild_distribution", "delay", "rebuild_at", "delivery", "reorder_at", "string_repair"),
@@ -257,8 +287,6 @@ def _check_together(flags: Flags, measured: Measured | None, *, repaired: bool) 
         raise InputError(
             "--rebuild-distribution trials draws from a drill's trials; name its result with --from"
         )
-    if flags.says("spares", "unlimited"):
-        flags.excludes("unlimited spares are never reordered", "reorder_at")
 
 
 def _replacement_hours(flags: Flags, design_life_hours: float) -> float:

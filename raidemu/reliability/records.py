@@ -1,11 +1,13 @@
 """Disk lifetimes from a CSV file. docs/reliability.md lists the columns that are understood."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from raidemu.errors import InputError, choose
 from raidemu.reliability.fit import Sample
@@ -47,6 +49,8 @@ _AGE_WORDS = {
     "at",
     "end",
 }
+_TOO_VAGUE = {"", "on", "in", "at", "end", "power", "s", "d", "y", "day", "week", "month", "year"}
+_NO_SERIAL = ("", "-", "?", "0", "n/a", "na", "none", "null", "unknown")
 _SMART_HOURS = "smart_9_raw"
 _FAILED = (
     "failed",
@@ -64,7 +68,7 @@ _FAILED = (
     "has_failed",
 )
 _SURVIVED = ("censored", "is_censored", "suspended", "survived", "alive", "running")
-_COUNT = ("disks", "drives", "count", "quantity", "qty", "weight", "n")
+_COUNT = ("disks", "drives", "count", "quantity", "qty")
 _SERIAL = ("serial_number", "serial", "serial_no", "sn", "wwn")
 _INSTALLED = ("installed", "install_date", "start", "start_date", "first_seen", "deployed")
 _ENDED = ("removed", "removal_date", "end", "end_date", "last_seen", "retired")
@@ -77,6 +81,7 @@ _OUTCOMES = dict.fromkeys(("failed", "failure", "fail", "dead", "died", "faulted
         "active",
         "working",
         "healthy",
+        "passed",
         "online",
         "survived",
         "censored",
@@ -118,16 +123,20 @@ def read_sample(path: Path, hints: Hints) -> tuple[Sample, list[str]]:
         else None
     )
     hours, source = _ages(sheet, hints, decimal)
-    outcome = _pick(
-        sheet, "--failed", hints.failed, [name for name in (*_FAILED, *_SURVIVED) if name in sheet.names][:1]
-    )
-    if outcome is None:
-        raise _missing(sheet, "which disks failed", "failed", "--failed")
-    failed = np.array(_failures(sheet, outcome))
+    outcome, failed = _outcomes(sheet, hints.failed)
     notes = [f"Ages are from {source}, and failures from {outcome}."]
+    serial = next((name for name in _SERIAL if name in sheet.names), None)
 
     counts, entries = np.ones(len(hours)), np.zeros(len(hours))
-    if name := _pick(sheet, "--count", hints.count, [name for name in _COUNT if name in sheet.names]):
+    if name := _pick(
+        sheet, "--count", hints.count, [name for name in _COUNT if name in sheet.names and not serial]
+    ):
+        if outcome == "failures":
+            raise InputError(
+                f"{path} counts both {name} and failures, which can be read in several ways; give failed "
+                "disks "
+                "rows of their own, under a column `failed`"
+            )
         counts = np.array([value for value, _ in sheet.numbers(name, decimal)])
         for row in np.flatnonzero((counts != counts.round()) | (abs(counts) > 1e12))[:1]:
             raise sheet.refuse(row, name, "is not a number of disks; correct it, or rename the column")
@@ -136,20 +145,16 @@ def read_sample(path: Path, hints: Hints) -> tuple[Sample, list[str]]:
         sheet,
         "--entry",
         hints.entry,
-        [name for name in sheet.names if name.split("_")[0] == "entry" and _unit_in(name)],
+        [name for name in sheet.names if name.split("_")[0] == "entry" and _is_age(f"age{name[5:]}")],
     ):
         entries = np.array(_hours(sheet, name, hints.unit, decimal))
         for row in np.flatnonzero(entries > hours)[:1]:
             raise sheet.refuse(row, name, "is later than the disk's last age; correct it")
         notes.append(f"Each disk is watched from the age in {name}.")
     sample = Sample(np.array(hours), failed, counts, entries)
-    serial = next((name for name in _SERIAL if name in sheet.names), None)
-    if serial and (merged := _one_row_a_disk(sample, sheet.column(serial))):
-        sample = merged
-        notes.append(
-            f"Rows with the same {serial} are one disk, watched from its first age to its failure or its "
-            "last."
-        )
+    if serial and (merged := _one_row_a_disk(sample, sheet, serial)):
+        sample, note = merged
+        notes.append(note)
     return sample.grouped(), notes
 
 
@@ -197,34 +202,44 @@ def _unit_in(name: str) -> float | None:
     )
 
 
-def _ages(sheet: Sheet, hints: Hints, decimal: str | None) -> tuple[list[float], str]:
-    def is_age(name: str) -> bool:
-        words = set(name.split("_"))
-        return name == _SMART_HOURS or (
-            words <= _AGE_WORDS | set(_UNITS)
-            and not words
-            <= {"", "on", "in", "at", "end", "power", "s", "d", "y", "day", "week", "month", "year"}
-        )
+def _unit_named(unit: str) -> float:
+    return _UNITS[choose("--unit", unit, _UNITS)]
 
-    likely = [name for name in sheet.names if is_age(name)]
+
+def _is_age(name: str) -> bool:
+    words = set(name.split("_"))
+    return name == _SMART_HOURS or (words <= _AGE_WORDS | set(_UNITS) and not words <= _TOO_VAGUE)
+
+
+def _ages(sheet: Sheet, hints: Hints, decimal: str | None) -> tuple[list[float], str]:
+    first = next((name for name in _INSTALLED if name in sheet.names), None)
+    lasts = [name for name in _ENDED if name in sheet.names]
+    # Beside two dates, a column headed only `years` is more likely a warranty.
+    likely = [
+        name for name in sheet.names if _is_age(name) and not (first and lasts and _UNITS.get(name, 1) != 1)
+    ]
     if name := _pick(sheet, "--age", hints.age, [name for name in likely if _unit_in(name)] or likely):
+        if hints.unit and _unit_in(name) not in (None, _unit_named(hints.unit)):
+            raise InputError(
+                f"the heading {name} gives another unit than --unit; leave that out, or rename the column"
+            )
         return _hours(sheet, name, hints.unit, decimal), name
-    first, last = (
-        next((name for name in names if name in sheet.names), None) for names in (_INSTALLED, _ENDED)
-    )
-    if not first or not last:
+    if not first or not lasts:
         raise _missing(sheet, "how old the disks are", "hours", "--age")
+    last = " or ".join(lasts)
     hours = [
         (end - start).total_seconds() / 3600
-        for start, end in zip(_dates(sheet, first), _dates(sheet, last), strict=True)
+        for start, end in zip(_dates(sheet, [first]), _dates(sheet, lasts), strict=True)
     ]
-    for row in np.flatnonzero(np.array(hours) < 0)[:1]:
-        raise sheet.refuse(row, last, f"is before {first}; correct it")
+    for row in np.flatnonzero((np.array(hours) < 0) | (np.array(hours) > 100 * YEAR_HOURS))[:1]:
+        raise sheet.refuse(
+            row, first, f"is not within a century before {last}; give the day that the disk was last seen"
+        )
     return hours, f"{first} to {last}"
 
 
 def _hours(sheet: Sheet, name: str, unit: str | None, decimal: str | None) -> list[float]:
-    default = _UNITS[choose("--unit", unit, _UNITS)] if unit else _unit_in(name)
+    default = _unit_in(name) or (_unit_named(unit) if unit else None)
     hours = []
     for row, (value, own_unit) in enumerate(sheet.numbers(name, decimal)):
         scale = _UNITS.get(own_unit) if own_unit else default
@@ -236,17 +251,40 @@ def _hours(sheet: Sheet, name: str, unit: str | None, decimal: str | None) -> li
     return hours
 
 
-def _dates(sheet: Sheet, name: str) -> list[datetime]:
+def _dates(sheet: Sheet, names: list[str]) -> list[datetime]:
+    """From the first of these columns that is filled in."""
     dates = []
-    for row, cell in enumerate(sheet.column(name)):
+    for row, cells in enumerate(zip(*map(sheet.column, names), strict=True)):
+        name, cell = next((pair for pair in zip(names, cells, strict=True) if pair[1]), (names[0], ""))
         try:
-            date = datetime.fromisoformat(cell.replace("/", "-"))
+            date = datetime.fromisoformat(
+                re.sub(
+                    r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)",
+                    lambda day: "{}-{:0>2}-{:0>2}".format(*day.groups()),
+                    cell,
+                )
+            )
         except ValueError:
             raise sheet.refuse(
                 row, name, "is not a date like 2024-01-31; a running disk needs the day it was last seen"
             ) from None
         dates.append(date if date.tzinfo else date.replace(tzinfo=UTC))
     return dates
+
+
+def _outcomes(sheet: Sheet, hint: str | None) -> tuple[str, NDArray[np.bool_]]:
+    names = [name for name in (*_FAILED, *_SURVIVED) if name in sheet.names]
+    if (chosen := _pick(sheet, "--failed", hint, names[:1])) is None:
+        raise _missing(sheet, "which disks failed", "failed", "--failed")
+    failed = _failures(sheet, chosen)
+    for other in () if hint else names[1:]:
+        try:
+            agrees = _failures(sheet, other) == failed
+        except InputError:
+            continue
+        if not agrees:
+            raise InputError(f"in {sheet.path}, {chosen} and {other} disagree; choose with --failed")
+    return chosen, np.array(failed)
 
 
 def _failures(sheet: Sheet, name: str) -> list[bool]:
@@ -264,11 +302,17 @@ def _failures(sheet: Sheet, name: str) -> list[bool]:
     return [meanings[cell] for cell in cells]
 
 
-def _one_row_a_disk(sample: Sample, serials: list[str]) -> Sample | None:
+def _one_row_a_disk(sample: Sample, sheet: Sheet, serial: str) -> tuple[Sample, str] | None:
     """Daily snapshots list each disk again and again. None if no disk is listed twice."""
-    names, disk = np.unique([serial or f"\n{row}" for row, serial in enumerate(serials)], return_inverse=True)
+    serials = [
+        f"\n{row}" if cell.lower() in _NO_SERIAL else cell for row, cell in enumerate(sheet.column(serial))
+    ]
+    names, firsts, disk, rows = np.unique(serials, return_index=True, return_inverse=True, return_counts=True)
     if len(names) == len(serials):
         return None
+    if np.count_nonzero(rows > 1) <= len(names) / 2:
+        repeat = next(row for row in range(len(serials)) if firsts[disk[row]] != row)
+        raise sheet.refuse(repeat, serial, "is listed twice, though most disks are not; keep one of its rows")
     first, last, failure = np.full(len(names), np.inf), np.zeros(len(names)), np.full(len(names), np.inf)
     np.minimum.at(first, disk, sample.entries if sample.entries.any() else sample.hours)
     np.maximum.at(last, disk, sample.hours)
@@ -278,4 +322,8 @@ def _one_row_a_disk(sample: Sample, serials: list[str]) -> Sample | None:
     watched = first < hours
     if not watched.any():
         first, watched = np.zeros(len(names)), ~watched
-    return Sample(hours[watched], np.isfinite(failure)[watched], np.ones(watched.sum()), first[watched])
+    failed = np.isfinite(failure)
+    note = f"Rows with the same {serial} are one disk, watched from its first age to its failure or its last."
+    if not watched.all():
+        note += f" Left out, as seen at one age only: {np.sum(~watched)} disks, {np.sum(failed & ~watched)} of them failed."
+    return Sample(hours[watched], failed[watched], np.ones(watched.sum()), first[watched]), note

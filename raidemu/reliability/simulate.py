@@ -79,9 +79,11 @@ def solve(question: Question, progress: Callable[[str], None]) -> Findings:
         warnings.append(
             "Few histories came near a loss, so even the interval is uncertain; run more --histories."
         )
-    if None in estimates.values():
+    elif mission.error() > question.precision and not question.histories:
+        notes.append("The budget of events ran out before the precision was reached.")
+    if missing := [name for name, estimate in (("MTTDL", mttdl), ("life span", lifespan)) if not estimate]:
         warnings.append(
-            "Too few losses came up to give the MTTDL or the life span; a finer --precision runs longer."
+            f"Too few losses came up to give the {' or the '.join(missing)}; a finer --precision runs longer."
         )
     figures = Figures(mttdl[0] if mttdl else None, mission.final, lifespan[0] if lifespan else None)
     return Findings(figures, [*notes, note], intervals, warnings, histories=mission.histories)

@@ -20,6 +20,7 @@ from raidemu.errors import InputError, RefusedError, without_groups
 from raidemu.members.disks import Mechanism
 from raidemu.serve import control, requests
 from raidemu.serve.adding import add_member
+from raidemu.serve.hardening import harden
 from raidemu.serve.injecting import inject
 from raidemu.serve.requests import Answer, MemberName, Request
 
@@ -108,6 +109,14 @@ class Commands:
                 self._refuse_own_volume(place)
                 async with self._adding:
                     return {"added": (await add_member(self._directory, engine, place, request)).id}
+            case requests.Harden():
+                engine.require_writable()
+                for device in request.devices:
+                    self._refuse_own_volume(device)
+                async with self._adding:
+                    return await harden(self._directory, engine, request)
+            case requests.SetPolicy():
+                engine.set_policy(request.rebuild_at, request.reorganise)
             case requests.SetRates():
                 engine.throttle.change(request.max_rate, request.min_rate)
                 state.max_rate = state.max_rate if request.max_rate is None else request.max_rate
@@ -149,13 +158,11 @@ class Commands:
         if isinstance(name, int):
             return self.engine.membership.member(name)
         for member in self.engine.state.members.values():
-            if member.path and os.path.realpath(self._path_of(member)) == os.fsdecode(name.real):
+            if member.path and os.path.realpath(self._directory.path_of(member.path)) == os.fsdecode(
+                name.real
+            ):
                 return member
         raise InputError(f"{os.fsdecode(name.absolute)} is not a member; `raidemu status` lists them")
-
-    def _path_of(self, member: MemberState) -> Path:
-        """The directory may have been moved since the member was found in it."""
-        return self._directory.path / Path(member.path or "").name
 
     def _string(self, string: int | None) -> list[MemberState]:
         if string is None:
@@ -171,7 +178,7 @@ class Commands:
         member = self.engine.membership.member(member_id)
         if member.path is None:
             raise RefusedError(f"member {member_id} was not found in the array's directory; give its path")
-        return requests.Place.of(self._path_of(member))
+        return requests.Place.of(self._directory.path_of(member.path))
 
     def _refuse_own_volume(self, place: requests.Place | None) -> None:
         path = Path(os.fsdecode(place.real)) if place else None

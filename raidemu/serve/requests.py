@@ -62,6 +62,18 @@ class SetRates(_Request, frozen=True):
     min_rate: int | None = None
 
 
+class SetPolicy(_Request, frozen=True):
+    rebuild_at: int | None = None
+    reorganise: bool | None = None
+
+
+class Harden(_Request, frozen=True):
+    target: str
+    devices: tuple[Place, ...] = ()
+    keep_spares: bool = False
+    force: bool = False
+
+
 class Wait(_Request, frozen=True):
     timeout_seconds: float | None = None
 
@@ -72,7 +84,9 @@ class StartScrub(_Request, frozen=True):
     max_rate: int | None = None
 
 
-Request = GetStatus | Unmount | Fail | Add | Replace | Inject | SetRates | Wait | StartScrub
+Request = (
+    GetStatus | Unmount | Fail | Add | Replace | Inject | SetRates | SetPolicy | Harden | Wait | StartScrub
+)
 
 Answer = dict[str, Any]
 

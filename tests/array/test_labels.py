@@ -79,9 +79,9 @@ async def test_a_label_with_a_right_checksum_and_wild_contents_is_refused_or_usa
 
 async def test_a_label_of_a_later_format_is_refused_by_name(monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(label, "FORMAT_VERSION", 2)
+        later.setattr(label, "FORMAT_VERSION", 99)
         member = member_with(label.seal(0, b"anything"))
-    with pytest.raises(RefusedError, match=r"format version 2 .* upgrade"):
+    with pytest.raises(RefusedError, match=r"format version 99 .* upgrade"):
         await record.read_label(member)
 
 

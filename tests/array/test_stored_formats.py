@@ -37,6 +37,11 @@ async def check(path, sample):
                 "bad sector": ["rebuild"],
                 "away": ["catch-up"],
                 "killed": ["resync"],
+                "hardening to raid6:3+2": ["harden"],
+                "hardening to raid6:2+2": ["harden"] * 2,
+                "hardening to 2d-raid6:2x2": ["harden"] * 2,
+                "reorganising": ["reorganise"],
+                "reorganised": ["reorganise"],
             }
             assert (found.layout, kinds) == (sample["layout"], expected.get(sample["story"], []))
             assert not (await engine.scrub(Remedy.NONE)).mismatched

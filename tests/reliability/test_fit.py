@@ -34,6 +34,10 @@ def fitted(tmp_path, text, encoding="utf-8", **hints):
             "00:30,T\nb,2020/01/01,2020-04-10,F\nc,2020-01-01,2020-07-19,T\nd,2020-01-01,2021-05-15,F\n",
             "utf-8",
         ),
+        (
+            "serial,weight,hours,failed\nN/A,700,1200.5,1\nN/A,700,2400,0\nb,700,4800,1\nc,700,12000,0\n",
+            "utf-8",
+        ),
         (CLEAN.replace("4800", "hours,failed\n4800"), "utf-8"),
     ],
 )
@@ -57,6 +61,11 @@ def test_a_file_as_people_export_it_gives_the_same_fit(tmp_path, text, encoding)
         ("hours;failed\n1.200;1\n", "--decimal"),
         ("hours,failed,disks\n5,1,-1\n", "negative"),
         ("hours,failed\n0,1\n", "no time at all"),
+        ("hours,disks,failures\n1000,100,1\n", "counts both disks and failures"),
+        ("hours,failed,status\n5,1,running\n", "failed and status disagree"),
+        ("serial,hours,failed\na,5,1\nb,6,0\nc,7,0\na,9,0\n", "line 5: 'a' in serial is listed twice"),
+        ("start,end,failed\n2020/1/5,9999-12-31,0\n", "within a century"),
+        ('model,hours,failed\n"x,5,1\ny",6,0\n', "swallows whole rows"),
         ("PK\x03\x04", "export the sheet as CSV"),
     ],
 )

@@ -79,6 +79,7 @@ def test_a_measured_interval_and_delay_carry_into_the_answer():
         ("raid5:4+1", {"spares": 1, "delivery": "72h"}, "formula"),
         ("raid10:8", {"delivery": "72h"}, "formula"),
         ("raid6:4+2", {"spares": 1, "delivery": "72h"}, "simulate"),
+        ("raid5:4+1", {"delay": "168h", "nines": 4}, "simulate"),
         ("raid5:4+1", {"lifetime": "weibull:1.2"}, "simulate"),
     ],
 )

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import functools
+import itertools
 import logging
 import multiprocessing
 import os
@@ -12,7 +13,7 @@ import time
 from collections import Counter
 
 from torturer.plants import PLANTS
-from torturer.trial import Trial
+from torturer.trial import STORIES, Trial
 
 _SPIN_SECONDS = 30
 
@@ -56,6 +57,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/torture", description=__doc__)
     parser.add_argument("--seeds", type=int, default=300, metavar="N", help="how many seeds (300)")
     parser.add_argument("--first", type=int, default=0, metavar="SEED", help="where to start (0)")
+    parser.add_argument("--changes", action="store_true", help="only arrays that harden, reorganise or defer")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run one seed and show what happened")
     parser.add_argument("--plant", choices=PLANTS, help="plant a bug first, which seeds should then find")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), metavar="N", help="processes (all cores)")
@@ -68,7 +70,12 @@ def main() -> int:
         return 0
 
     started, failures, tally = time.monotonic(), 0, Counter[str]()
-    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    wanted = (
+        seed
+        for seed in itertools.count(arguments.first)
+        if STORIES[seed % len(STORIES)][1] or not arguments.changes
+    )
+    seeds = list(itertools.islice(wanted, arguments.seeds))
     plant = f" --plant {arguments.plant}" if arguments.plant else ""
     with multiprocessing.Pool(arguments.jobs) as pool:
         for seed, counts, failure in pool.imap_unordered(functools.partial(_attempt, arguments.plant), seeds):

@@ -8,6 +8,7 @@ from raidemu.array.controller import Controller
 from raidemu.array.locks import StripeLocks
 from raidemu.array.parts import Copy, MemberState
 from raidemu.array.state import ArrayState
+from raidemu.ranges import RangeSet
 
 
 def _skipped_flush() -> AbstractContextManager[object]:
@@ -37,8 +38,20 @@ def _trusted_stale_member() -> AbstractContextManager[object]:
     return mock.patch.object(ArrayState, "pass_over", forget)
 
 
+def _unrecorded_window() -> AbstractContextManager[object]:
+    """The labels do not say where a mirror is being overwritten with the XOR."""
+    durably_stale = Copy.durably_stale
+
+    def without_window(copy: Copy) -> RangeSet:
+        with mock.patch.object(copy.group, "window", None):
+            return durably_stale(copy)
+
+    return mock.patch.object(Copy, "durably_stale", without_window)
+
+
 PLANTS: dict[str, Callable[[], AbstractContextManager[object]]] = {
     "skipped-flush": _skipped_flush,
     "skipped-lock": _skipped_lock,
     "trusted-stale-member": _trusted_stale_member,
+    "unrecorded-window": _unrecorded_window,
 }

@@ -12,7 +12,8 @@ from raidemu.array.assembly import Found, assemble
 from raidemu.array.create import new_spec, write_first_labels
 from raidemu.array.engine import Engine
 from raidemu.array.options import Options
-from raidemu.array.record import Consistency, Spec, read_label
+from raidemu.array.record import PLAIN_POLICY, Consistency, Policy, Spec, read_label
+from raidemu.array.spares import idle_spares
 from raidemu.layout.geometry import Geometry
 from raidemu.members.faults import Fault, FaultKind, FaultLayer
 from raidemu.members.member import Buffers, Layer
@@ -40,6 +41,8 @@ class _Cable(Layer):
     async def write(self, offset: int, buffers: Buffers, *, durable: bool = False) -> None:
         await self._travel()
         await self.inner.write(offset, buffers)
+        if self._rig.spec.data_offset_bytes <= offset < self._rig.spec.marker_offset:
+            self._rig.data_written.set()
         if durable:
             # Until it returns, a durable write can be torn like any other.
             await self._travel()
@@ -78,6 +81,7 @@ class Rig:
         self.chance = chance
         self.latency_seconds = latency_seconds
         self.powered = True
+        self.data_written = trio.Event()
         self.drives: list[Drive] = []
         self._power = trio.CancelScope()
 
@@ -90,6 +94,7 @@ class Rig:
         *,
         sector_bytes: int = 512,
         seed: int = 0,
+        policy: Policy = PLAIN_POLICY,
         latency_seconds: float = 0.0,
     ) -> "Rig":
         chance = random.Random(seed)
@@ -98,7 +103,7 @@ class Rig:
             geometry, member_bytes, consistency, sector_bytes, journal_bytes=journal_bytes, chance=chance
         )
         rig = cls(spec, chance, 0)
-        await write_first_labels(spec, [rig.new_drive().device for _ in range(geometry.members)])
+        await write_first_labels(spec, [rig.new_drive().device for _ in range(geometry.members)], policy)
         rig.latency_seconds = latency_seconds
         return rig
 
@@ -112,6 +117,17 @@ class Rig:
     async def add_spare(self, engine: Engine) -> None:
         drive = self.new_drive()
         await engine.membership.add_spare(drive.name, drive.device)
+
+    async def harden(self, engine: Engine, target: str) -> None:
+        """On idle spares, and on new drives for the rest."""
+        async with engine.repairs.deciding:
+            for _ in range(engine.reshaper.members_needed(target) - len(idle_spares(engine.state))):
+                await self.add_spare(engine)
+            await engine.reshaper.harden(target)
+
+    async def next_data_write(self) -> None:
+        self.data_written = trio.Event()
+        await self.data_written.wait()
 
     def cut_power(self) -> None:
         """End the present `opened` block as a crash. The caches keep their contents until `lose_caches`."""

@@ -14,18 +14,34 @@ import trio
 from raidemu.array import survey
 from raidemu.array.engine import Engine
 from raidemu.array.parts import MemberState
-from raidemu.array.record import Consistency, layout_of
+from raidemu.array.policy import deferred
+from raidemu.array.record import Consistency, Policy, layout_of
 from raidemu.array.scrub import Remedy
+from raidemu.array.throttle import Throttle
 from raidemu.array.virtual import run_virtual
 from raidemu.errors import DataLostError, RefusedError
+from raidemu.layout.forms import Reorganised, Stage, in_form, parse_target
+from raidemu.layout.layout import Layout
 from raidemu.members.faults import FaultKind
 from torturer.model import SECTOR, Model, ViolationError, sectors_of
 from torturer.rig import Drive, Rig
-from torturer.shapes import SHAPES, geometry_of
+from torturer.shapes import CHANGES, DEFER, REORGANISE, SHAPES, geometry_of
 from torturer.users import Users
 
+STORIES = [*((shape, None) for shape in SHAPES), *CHANGES]
 _OUTAGES = (FaultKind.FAIL, FaultKind.DETACH, FaultKind.HANG)
 _STUCK_SECONDS = 600
+
+
+def _sectors_at(layout: Layout, start: int, end: int) -> set[int]:
+    """The volume's sectors, in every data unit, at some addresses."""
+    return {
+        sector
+        for address in range(start, min(end, layout.addresses), SECTOR)
+        for position in range(layout.code.data_units)
+        for low, high in [layout.volume_range(position, address, address + SECTOR)]
+        for sector in sectors_of(low, high - low)
+    }
 
 
 class Trial:
@@ -44,17 +60,42 @@ class Trial:
 
     async def _run(self) -> None:
         chance = random.Random(self.seed)
-        shape, sector = SHAPES[self.seed % len(SHAPES)], chance.choice((512, 512, 512, 4096))
+        (shape, change), sector = STORIES[self.seed % len(STORIES)], chance.choice((512, 512, 512, 4096))
         unit = sector * chance.choice((1, 2) if sector > 512 else (1, 2, 4))
-        geometry = geometry_of(shape, stripe_unit_bytes=unit, spares=chance.choice((0, 1, 2)))
+        geometry = geometry_of(
+            shape, stripe_unit_bytes=unit, spares=chance.choice((0, 1, 2)) * (change != REORGANISE)
+        )
+        self._policy = Policy(2 if change == DEFER else 1, change == REORGANISE)
         consistency = chance.choice([*Consistency, Consistency.BITMAP, Consistency.JOURNAL])
         member_bytes = unit * geometry.disklets * chance.randint(4, 10)
         self._rig = rig = await Rig.create(
-            geometry, member_bytes, consistency, sector_bytes=sector, seed=self.seed, latency_seconds=0.005
+            geometry,
+            member_bytes,
+            consistency,
+            sector_bytes=sector,
+            seed=self.seed,
+            policy=self._policy,
+            latency_seconds=0.005,
         )
         self._chance, self._layout = rig.chance, layout_of(rig.spec)
+        created = self._layout
+        self._layouts = {
+            target: in_form(
+                created,
+                None if target in (geometry.name, geometry.spelled) else parse_target(target, created, None),
+            )
+            for target in (change if isinstance(change, tuple) else ())
+        }
+        others = [in_form(created, Reorganised(0, Stage.REORGANISED))] if change == REORGANISE else []
+        self._widest = max(
+            [created, *self._layouts.values(), *others], key=lambda layout: layout.code.data_units
+        )
+        self._engine: Engine | None = None
+        self._changes = change is not None
         self._model = Model(self._layout.size_bytes, self._layout.interleave)
-        self._note(f"{shape} unit {unit} sector {sector} spares {geometry.spares} {consistency.value}")
+        self._note(
+            f"{shape} {change} unit {unit} sector {sector} spares {geometry.spares} {consistency.value}"
+        )
         with trio.fail_after(_STUCK_SECONDS):
             for _ in range(2):
                 await self._storm_and_calm()
@@ -63,7 +104,13 @@ class Trial:
         self.fingerprint = hashlib.sha256(repr(self.log).encode() + contents).hexdigest()
 
     async def _storm_and_calm(self) -> None:
-        chance, rig, tolerance = self._chance, self._rig, self._layout.code.tolerance
+        chance, rig = self._chance, self._rig
+        # The layout of the last calm counts, unless this storm may go back to a weaker one.
+        least = self._layout.code.tolerance * (chance.random() < 0.4)
+        self._targets = [name for name, layout in self._layouts.items() if layout.code.tolerance >= least]
+        tolerance = min(
+            layout.code.tolerance for layout in [self._layout, *map(self._layouts.get, self._targets)]
+        )
         self._beyond = chance.random() < 0.2
         count = (
             tolerance + chance.randint(1, 2) if self._beyond else chance.choice((0, tolerance, tolerance, 1))
@@ -71,12 +118,14 @@ class Trial:
         self._victims = chance.sample(
             rig.drives, min(count if self._beyond else min(count, tolerance), len(rig.drives))
         )
-        self._regions_written: set[int] = set()
+        self._regions_written: set[tuple[Layout, int]] = set()
         self._note(f"storm on {[drive.name for drive in self._victims]}{' beyond tolerance' * self._beyond}")
         self.tally["storms beyond tolerance" if self._beyond else "storms within tolerance"] += 1
 
         for endings_left in range(chance.choice((0, 1, 1, 2, 3)), -1, -1):
             ending = chance.choice(("power cut", "power cut", "kill", "close")) if endings_left else "calm"
+            if self._changes and not self._beyond and not self._model.tainted:
+                await self._check_that_valid_units_agree()
             async with trio.open_nursery() as nursery:
                 if ending in ("power cut", "kill"):
                     nursery.start_soon(self._cut_after, chance.choice((0.15, 1.5, 1.5)) * chance.random())
@@ -87,7 +136,21 @@ class Trial:
 
     async def _cut_after(self, seconds: float) -> None:
         await trio.sleep(seconds)
+        if self._changes and self._chance.random() < 0.6:
+            # The dangerous moments of a change are brief, and follow a write to a member's data.
+            with trio.move_on_after(1):
+                await self._rig.next_data_write()
+                await trio.sleep(self._chance.choice((0, 0.002, 0.01)))
+        self._count_during_change("power cuts and kills")
         self._rig.cut_power()
+
+    def _count_during_change(self, what: str) -> None:
+        state = self._engine.state if self._engine else None
+        kinds = (
+            {job.kind.value for job in state.jobs} & {"harden", "reorganise", "restore"} if state else set()
+        )
+        for kind in kinds | ({"deferral"} if state and deferred(state) else set()):
+            self.tally[f"{what} during {kind}"] += 1
 
     async def _after(self, ending: str) -> None:
         self._note(ending)
@@ -102,19 +165,8 @@ class Trial:
                 self._model.losable.update(range(self._model.sectors))
             elif self._victims and (consistency is Consistency.BITMAP or self._beyond):
                 size = self._rig.spec.region_bytes
-                for region in self._regions_written:
-                    self._model.losable |= self._sectors_at(region * size, (region + 1) * size)
-
-    def _sectors_at(self, start: int, end: int) -> set[int]:
-        """The volume's sectors, in every data unit, at some addresses."""
-        layout = self._layout
-        return {
-            sector
-            for address in range(start, min(end, layout.addresses), SECTOR)
-            for position in range(layout.code.data_units)
-            for low, high in [layout.volume_range(position, address, address + SECTOR)]
-            for sector in sectors_of(low, high - low)
-        }
+                for layout, region in self._regions_written:
+                    self._model.losable |= _sectors_at(layout, region * size, (region + 1) * size)
 
     async def _mount_and_storm(self, ending: str) -> None:
         chance, rig = self._chance, self._rig
@@ -132,6 +184,7 @@ class Trial:
                 rebuild_delay_seconds=delay,
                 observer=self._note,
             ) as engine:
+                self._engine = engine
                 users = Users(rig, engine, self._model, self.tally)
                 users.regions_written, users.beyond_tolerance = self._regions_written, self._beyond
                 async with trio.open_nursery() as nursery:
@@ -139,12 +192,34 @@ class Trial:
                         nursery.start_soon(users.act, 10)
                     for _ in range(chance.randint(1, 6)):
                         nursery.start_soon(self._mischief, engine)
+                    if self._policy.reorganise:
+                        # Early, and for good, so that the rest of the storm meets the reorganisation.
+                        first = [drive.name for drive in self._victims[: chance.choice((0, 1, 1))]]
+                        engine.membership.fail([one for one in engine.state.present() if one.path in first])
+                    for _ in range(chance.randint(1, 3) if self._targets else 0):
+                        nursery.start_soon(self._harden, engine)
                 if ending == "calm":
                     await self._calm(engine, users)
         except* (DataLostError, RefusedError, RuntimeError):
             # With the power gone, the engine may fail in any way, even before it is open.
             if rig.powered:
                 raise
+
+    async def _check_that_valid_units_agree(self) -> None:
+        """Before repair can cover up a check that the labels wrongly vouch for."""
+        for drive in self._rig.drives:
+            drive.device.lift(FaultKind.HANG)
+        with contextlib.suppress(RefusedError):
+            async with self._rig.opened(read_only=True, force=True, timeout_seconds=1) as engine:
+                if mismatched := (await engine.scrub(Remedy.NONE, Throttle(0, 10**12))).mismatched:
+                    raise ViolationError(f"stripes {mismatched} are inconsistent at the start")
+
+    async def _harden(self, engine: Engine) -> None:
+        await trio.sleep(self._chance.random() ** 2)
+        self._note(f"harden to {(target := self._chance.choice(self._targets))}")
+        with contextlib.suppress(RefusedError, OSError):
+            await self._rig.harden(engine, target)
+            self.tally["changes of layout"] += 1
 
     async def _mischief(self, engine: Engine) -> None:
         chance = self._chance
@@ -160,8 +235,12 @@ class Trial:
         act = chance.choice(acts)
         if member is None or not member.present:
             act = "add"
+        if act == "add" and self._policy.reorganise and chance.random() < 0.75:
+            return
         self._note(f"{act} {drive.name}")
         self.tally[act] += 1
+        if harmful and act != "add":
+            self._count_during_change("faults")
         with contextlib.suppress(RefusedError, DataLostError, OSError, trio.TooSlowError):
             await self._do(act, engine, drive, member)
 
@@ -198,7 +277,7 @@ class Trial:
                         await engine.membership.take_back(member, drive.name, drive.device)
 
     async def _spot_fault(self, kind: FaultKind, engine: Engine, drive: Drive, member: MemberState) -> None:
-        layout, spec = self._layout, self._rig.spec
+        layout, spec = engine.state.layout, self._rig.spec
         spots = [
             (address, copy.base_offset - spec.data_offset_bytes + offset)
             for copy in member.copies
@@ -211,7 +290,10 @@ class Trial:
             return
         address, offset = self._chance.choice(spots)
         if kind is not FaultKind.BAD_SECTOR:
-            self._model.tainted |= self._sectors_at(address, address + spec.sector_bytes)
+            # Checks across groups, added now or later, carry the damage to their other groups.
+            start, end = layout.volume_range(0, address, address + spec.sector_bytes)
+            piece = self._widest.split(start, end)[0]
+            self._model.tainted |= _sectors_at(self._widest, piece.start, piece.end)
         await drive.inject(kind, offset, spec.sector_bytes)
         if kind is FaultKind.DROP_WRITES:
             # The fault stays with the offset, and must not outlive that offset's use for this stripe.
@@ -232,6 +314,8 @@ class Trial:
         for drive in rig.drives:
             drive.device.lift(*FaultKind)
         await trio.sleep(0.2)
+        await self._lose_a_second_mirror(engine, users)
+        engine.set_policy(1, None)
         for member in list(engine.state.members.values()):
             if not member.present and member.path and (self._beyond or self._chance.random() < 0.5):
                 await engine.membership.take_back(member, member.path, rig.drive_named(member.path).device)
@@ -261,6 +345,23 @@ class Trial:
         firsts = [copies[0] for group in engine.state.groups for copies in group.columns]
         if survey.unsynced(engine.state) or any(copy.stale or not copy.member.present for copy in firsts):
             raise ViolationError("the array did not return to full redundancy")
+        if isinstance(engine.state.form, Reorganised):
+            raise ViolationError("the mirrors were not restored")
+        engine.set_policy(self._policy.rebuild_at, None)
+        self._layout = engine.state.layout
+
+    async def _lose_a_second_mirror(self, engine: Engine, users: Users) -> None:
+        if not self._policy.reorganise or self._beyond:
+            return
+        await engine.repairs.wait()
+        form = engine.state.form
+        if isinstance(form, Reorganised) and form.stage is Stage.REORGANISED:
+            second = self._chance.choice([owner for owner in engine.state.slots if owner.present])
+            self._note(f"second failure: {second.path}")
+            self.tally["second failures of reorganised mirrors"] += 1
+            engine.membership.fail([second])
+            await users.act(5)
+            await self._read_everything(users)
 
     async def _read_everything(self, users: Users) -> bytes | None:
         everything = await users.read(0, self._layout.size_bytes)

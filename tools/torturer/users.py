@@ -8,6 +8,7 @@ import trio
 from raidemu.array.engine import Engine
 from raidemu.array.record import Consistency
 from raidemu.errors import DataLostError
+from raidemu.layout.layout import Layout
 from torturer.model import SECTOR, Model, ViolationError, sectors_of
 from torturer.rig import Rig
 
@@ -19,7 +20,7 @@ class Users:
         self._model = model
         self._tally = tally
         self._chance: random.Random = rig.chance
-        self.regions_written: set[int] = set()
+        self.regions_written: set[tuple[Layout, int]] = set()
         self.beyond_tolerance = False
 
     async def act(self, requests: int) -> None:
@@ -47,10 +48,8 @@ class Users:
                 await self.flush()
 
     async def write(self, offset: int, length: int) -> None:
-        model, spec, layout = self._model, self._rig.spec, self._engine.state.layout
-        data, grain = self._chance.randbytes(length), spec.sector_bytes * layout.interleave
-        pieces = layout.split(offset - offset % grain, offset + length + -(offset + length) % grain)
-        self.regions_written |= {piece.start // spec.region_bytes for piece in pieces}
+        model, spec, data = self._model, self._rig.spec, self._chance.randbytes(length)
+        self._note_regions(offset, length)
         fresh, acknowledged = model.begin_write(offset, data), False
         try:
             await self._engine.write(offset, data)
@@ -59,9 +58,17 @@ class Users:
         except DataLostError:
             self._judge_error(f"a write of {length} bytes at {offset}", offset, length)
         finally:
+            # The array may have changed its form meanwhile.
+            self._note_regions(offset, length)
             model.end_write(fresh, acknowledged=acknowledged)
         if acknowledged and spec.consistency is Consistency.JOURNAL and not self.beyond_tolerance:
             model.flushed(model.tick())
+
+    def _note_regions(self, offset: int, length: int) -> None:
+        spec, layout = self._rig.spec, self._engine.state.layout
+        grain = spec.sector_bytes * layout.interleave
+        pieces = layout.split(offset - offset % grain, offset + length + -(offset + length) % grain)
+        self.regions_written |= {(layout, piece.start // spec.region_bytes) for piece in pieces}
 
     async def read(self, offset: int, length: int) -> bytes | None:
         with self._model.reading() as began:
