@@ -325,5 +325,6 @@ def _one_row_a_disk(sample: Sample, sheet: Sheet, serial: str) -> tuple[Sample, 
     failed = np.isfinite(failure)
     note = f"Rows with the same {serial} are one disk, watched from its first age to its failure or its last."
     if not watched.all():
-        note += f" Left out, as seen at one age only: {np.sum(~watched)} disks, {np.sum(failed & ~watched)} of them failed."
+        disks, failures = np.sum(~watched), np.sum(failed & ~watched)
+        note += f" Left out, as seen at one age only: {disks} disks, {failures} of them failed."
     return Sample(hours[watched], failed[watched], np.ones(watched.sum()), first[watched]), note
