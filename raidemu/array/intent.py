@@ -9,6 +9,7 @@ from raidemu.array.recorder import Recorder
 from raidemu.array.state import ArrayState
 from raidemu.array.transfers import Extent, Transfers
 from raidemu.coding.field import Bytes
+from raidemu.layout.forms import Reorganised
 from raidemu.layout.layout import Piece
 from raidemu.ranges import RangeSet
 
@@ -52,7 +53,16 @@ class Intent:
 
     def notes_may_be_gone(self, vanished: Sequence[MemberState]) -> bool:
         """A write is noted on the members that it changes. To lose all of them is always to lose data."""
-        return any(member.copies for member in vanished) and survey.has_failed(self._state)
+        state = self._state
+        if not any(member.copies for member in vanished):
+            return False
+        noted = 0
+        if isinstance(form := state.form, Reorganised) and (group := state.groups[0]).fading is not None:
+            # The lender notes its partner's writes also within the window, where it counts as stale.
+            lenders = (*group.columns[form.lender_slot], *group.columns[-1])
+            noted = all(copy.member.present for copy in lenders) << form.partner_slot // 2
+        losses = survey.losses(state, cause=survey.Cause.MEMBERS)
+        return any(positions & ~noted for _, _, lost in losses for positions in lost.values())
 
     def _suspect(self, ranges: RangeSet) -> None:
         self._state.unsync(ranges)

@@ -24,8 +24,10 @@ def check_policy(policy: Policy, created: Layout, now: Layout) -> None:
 
 
 def deferred(state: ArrayState) -> set[MemberState]:
-    """The absent members that are not to be rebuilt yet. One that fails during a rebuild joins it."""
+    """The absent members that are not to be rebuilt yet. None waits while others are being filled."""
     firsts = (group.columns[column][0] for group in state.groups for column in group.irregular)
     absent = {copy.member for copy in firsts if not copy.member.present}
     due = len(absent) >= min(state.policy.rebuild_at, state.layout.code.tolerance)
-    return set() if due or any(job.kind is JobKind.REBUILD for job in state.jobs) else absent
+    return (
+        set() if due or any(job.kind in (JobKind.REBUILD, JobKind.HARDEN) for job in state.jobs) else absent
+    )

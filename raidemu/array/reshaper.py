@@ -11,7 +11,7 @@ from raidemu.array.intent import Intent
 from raidemu.array.jobs import give_job
 from raidemu.array.locks import StripeLocks
 from raidemu.array.parts import Copy, MemberState
-from raidemu.array.record import JobKind, layout_of
+from raidemu.array.record import JobKind, Policy, layout_of
 from raidemu.array.recorder import Recorder
 from raidemu.array.state import ArrayState
 from raidemu.errors import RefusedError
@@ -66,6 +66,8 @@ class Reshaper:
             holders = [member for member in state.slots if member.present]
             for copy in adopt(state, form, taken):
                 give_job(state, copy, JobKind.HARDEN, copy.member.id)
+            most = max(state.layout.code.tolerance, 1)
+            state.policy = Policy(min(state.policy.rebuild_at, most), state.policy.reorganise)
             state.note(f"the layout is now {state.layout.spelled}")
             state.reshuffled()
         return taken or [member for member in holders if member.slot is None]

@@ -167,7 +167,8 @@ class ArrayState:
         if member.present:
             member.doubtful = self.writes.unflushed() if member.copies else RangeSet()
             for copy in member.copies:
-                copy.stale, copy.healed = copy.durably_stale(), []
+                while copy.healed:
+                    copy.stale.update(copy.healed.pop())
             for access in member.accesses:
                 access.cancel()
         member.presence, member.reason = presence, reason[:200]

@@ -173,7 +173,9 @@ def _health(state: ArrayState, lost_bytes: int) -> Health:
     if lost_bytes and survey.has_failed(state):
         return Health.FAILED
     firsts = [group.columns[column][0] for group in state.groups for column in group.irregular]
-    if any(copy.job and copy.member.present for copy in firsts) or any(
+    # Where data is lost, a reorganisation stays open, since it must leave the lender's copy alone.
+    filling = (copy for copy in firsts if not (lost_bytes and copy.is_confined and not copy.group.window))
+    if any(copy.job and copy.member.present for copy in filling) or any(
         job.kind is JobKind.RESYNC for job in state.jobs
     ):
         return Health.REBUILDING

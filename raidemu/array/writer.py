@@ -175,7 +175,9 @@ class Writer:
         for copy, address, _, _, length in plan.revived:
             if copy.member.present:
                 state.freshen(copy, address, address + length)
-                state.revisit(copy.group, address, address + length)
+                # The stripes nearby may pass this column by, and have stayed stale only along with this one.
+                reach = state.layout.placement.columns * state.layout.unit_bytes
+                state.revisit(copy.group, address - reach, address + length + reach)
                 state.promise()
         await self._recorder.save_urgent()
         if failed:

@@ -40,7 +40,8 @@ def cut_short(
         advice = "" if by_policy else " A rebuild needs array.spares, and time for rebuild.delay."
         warnings.append(f"The drill ended degraded.{advice}")
     warnings += [
-        f"Fault {index} never struck: its moment did not come, it had no member, or it was refused."
+        f"Fault {index} never struck: "
+        f"{striker.refusals.get(index, 'its moment did not come, or it had no member')}."
         for index in striker.missed()
     ]
     waited = meter.now() - min(volume.waiting_since, default=meter.now())

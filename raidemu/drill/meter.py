@@ -25,7 +25,8 @@ _REQUESTS_PER_SAMPLE = 100
 
 def rebuild_progress(state: ArrayState, most_jobs: int | None = None) -> float | None:
     """That of the jobs that fill whole members, oldest first, taken together."""
-    jobs = [job for job in state.jobs if job.kind in FILLING][:most_jobs]
+    queued = {group.columns[column][0].job for group in state.groups for column in group.queued}
+    jobs = [job for job in state.jobs if job.kind in FILLING and job not in queued][:most_jobs]
     if not jobs:
         return None
     done, total = map(sum, zip(*(progress_of(state, job) for job in jobs), strict=True))

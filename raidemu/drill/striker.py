@@ -30,6 +30,7 @@ class Striker:
         self._moments = [self._chance.uniform(fault.earliest, fault.latest) for fault in faults]
         self._landed: set[int] = set()
         self._victims: dict[int, list[int]] = {}
+        self.refusals: dict[int, str] = {}
         self.struck: list[Struck] = []
 
     @property
@@ -122,7 +123,7 @@ class Striker:
         try:
             await self._volume.retry_over_cuts(change)
         except (RefusedError, DataLostError) as error:
-            self._volume.note(f"{fault.request.kind} is refused: {error}")
+            self.refusals[index] = str(error)
             return
         self._landed.add(index)
         self.struck.append(Struck(at_seconds, fault.request.kind, [member.id for member in members], None))

@@ -71,10 +71,14 @@ Form = Hardened | Reorganised | None
 
 
 def is_two_pairs(layout: Layout) -> bool:
-    geometry, stripes = layout.geometry, {frozenset(held) for held in layout.placement.positions}
+    """Whether four members are two mirrored pairs, with both copies of a unit in the same row."""
+    geometry = layout.geometry
     plain = (geometry.slots, geometry.disklets, geometry.distributed_spares) == (4, 1, 0)
     return (
-        plain and layout.code.is_replication and layout.code.width == 2 == len(stripes) * layout.group_count
+        plain
+        and geometry.placement in ("dedicated", "near")
+        and layout.code.is_replication
+        and layout.code.width == 2
     )
 
 
@@ -216,8 +220,8 @@ def parse_target(text: str, created: Layout, current: Form) -> Form:
     if shape_text.strip() or family.checks:
         raise errors[0]
     raise InputError(
-        f"no shape of {name} follows from {now.spelled}; give one that keeps the data members, like "
-        f"{name}:{family.example}"
+        f"no shape of {name} follows from {now.spelled}; write {name}:SHAPE, with {now.code.data_units} "
+        "data units in a stripe as now"
     )
 
 

@@ -110,7 +110,7 @@ async def test_checks_that_an_array_was_created_with_can_be_dropped_and_added_ag
         ("raid5:3+1", {}, "raid3", "interleaved otherwise"),
         ("raid6:2+2", {"groups": 2, "disklets": 2}, "2d-raid6:4x2", "declustered groups share members"),
         ("2d-mirrored:2x2", {}, "2d-raid6", "some checks go and others come"),
-        ("raid1:2", {}, "raid1", "like raid1:2"),
+        ("raid1:2", {}, "raid1", "write raid1:SHAPE"),
         ("raid5:3+1", {}, "raid5", "already"),
     ],
 )
@@ -197,6 +197,49 @@ async def test_the_intact_pair_can_lose_a_member_in_the_middle_of_reorganising(s
         await take_back(engine, rig, second)
         await engine.repairs.wait()
         assert (status(engine).reorganisation, await read(engine)) == (Stage.REORGANISED, data)
+
+
+@pytest.mark.parametrize("consistency", ["bitmap", "journal"])
+async def test_a_crash_that_takes_the_partner_along_costs_only_the_window(consistency):
+    rig = await make_rig("raid10:4", rows=32, consistency=consistency, policy=REORGANISE)
+    async with rig.opened(max_rate=32 * UNIT) as engine:
+        await fill(engine)
+        fail(engine, 1)
+        await trio.sleep(0.45)
+        rig.cut_power()
+    async with rig.opened([rig.drives[2]], force=True) as engine:
+        assert status(engine).lost_bytes == 8 * UNIT
+
+
+async def test_a_lender_that_was_briefly_away_keeps_what_it_has_not_overwritten():
+    rig = await make_rig("raid10:4", rows=64, policy=REORGANISE)
+    async with rig.opened(max_rate=UNIT) as engine:
+        data = await fill(engine)
+        fail(engine, 1)
+        await trio.sleep(0.1)
+        fail(engine, 3)
+        await take_back(engine, rig, 3)
+        fail(engine, 2)
+        assert await read(engine) == data
+
+
+@pytest.mark.parametrize(
+    ("layout", "placement"), [("raid10:2", "far"), ("raid10:2", "offset"), ("raid5:1+1", "flat")]
+)
+async def test_pairs_whose_copies_lie_in_different_rows_cannot_reorganise(layout, placement):
+    async with (await make_rig(layout, groups=2, placement=placement)).opened() as engine:
+        with pytest.raises(InputError, match="two mirrored pairs"):
+            engine.set_policy(None, True)
+
+
+async def test_a_rebuild_is_not_deferred_on_the_strength_of_an_unfilled_check():
+    rig = await make_rig("raid5:3+1", spares=2)
+    async with rig.opened(max_rate=UNIT) as engine:
+        await rig.harden(engine, "raid6")
+        engine.set_policy(2, None)
+        fail(engine, 0)
+        await engine.repairs.catch_up()
+        assert states(engine)[4:] == ["rebuilding", "rebuilding"]
 
 
 async def test_mirrors_do_not_reorganise_unasked_or_while_there_is_a_spare():

@@ -1,0 +1,57 @@
+"""Measure raidemu and its peers in one run, and compare the medians with the targets.
+
+The peers are Debian's libnbd-bin, nbdkit, zfs-fuse and libisal2; any that is not installed is skipped.
+It needs an idle machine, and 11 GiB of RAM for the members.
+"""
+
+import argparse
+import json
+import os
+import platform
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import raidemu
+from benchmark.figures import Figures
+from benchmark.kernels import coding
+from benchmark.others import commands, drill, memory, rebuild
+from benchmark.volumes import journal, peers, scaling
+
+PARTS = {part.__name__: part for part in (peers, rebuild, coding, drill, commands, memory, journal, scaling)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")
+    parser.add_argument("--rounds", type=int, default=5, metavar="N", help="samples of each figure (5)")
+    parser.add_argument("--seconds", type=float, default=2, metavar="S", help="the length of a fio run (2)")
+    parser.add_argument("--directory", type=Path, default=Path("/dev/shm"), help="for the members (/dev/shm)")
+    parser.add_argument("--json", type=Path, default=Path("bench.json"), metavar="FILE", help="(bench.json)")
+    parser.add_argument("--no-peers", action="store_true", help="leave out nbdfuse and zfs-fuse")
+    options = parser.parse_args()
+    if set(options.parts) - set(PARTS) or options.rounds < 1 or options.seconds < 0.1:
+        parser.error(f"name parts among {', '.join(PARTS)}, with at least 1 round of 0.1 seconds")
+    os.environ["PATH"] += ":/usr/sbin:/sbin"
+
+    figures = Figures()
+    with tempfile.TemporaryDirectory(prefix="raidemu-bench-", dir=options.directory) as home:
+        options.home = Path(home)
+        for name in options.parts or PARTS:
+            print(f"measuring {name} ...", file=sys.stderr)
+            PARTS[name](figures, options)
+    machine = {
+        "processor": next(iter(re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())), ""),
+        "cores": len(os.sched_getaffinity(0)),
+        "kernel": platform.release(),
+        "python": platform.python_version(),
+    }
+    header = {"version": 1, "raidemu_version": raidemu.__version__, "machine": machine}
+    options.json.write_text(json.dumps(header | figures.as_json(), indent=2) + "\n")
+    print("Medians, with the lowest and highest of the rounds.\n", *figures.lines(), sep="\n")
+    return int(any(check["met"] is False for check in figures.checks))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

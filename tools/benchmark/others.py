@@ -1,0 +1,116 @@
+"""Rebuilds, drills, the time that commands take, and the daemon's memory."""
+
+import json
+import os
+import re
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from benchmark import servers
+from benchmark.figures import Figures
+from benchmark.servers import RAIDEMU, run, status_of
+from benchmark.volumes import LOADS, array, fio
+from raidemu.units import GIB, MIB
+
+_DRILL = """
+duration = "{seconds}s"
+[array]
+layout = "raid5:4+1"
+spares = 1
+data = false
+[workload]
+[[fault]]
+at = "{failure}s"
+member = 2
+"""
+
+
+def _bare_copy(status: dict, target: Path) -> float:
+    """Seconds to read the survivors and to write as much as one of them holds to a fresh file."""
+    paths = [member["path"] for member in status["members"] if member["state"] == "active"][:4]
+    sources, buffer = [os.open(path, os.O_RDONLY) for path in paths], bytearray(MIB)
+    spare, began = os.open(target, os.O_WRONLY | os.O_CREAT), time.perf_counter()
+    for offset in range(0, status["member_bytes"], MIB):
+        for source in sources:
+            os.preadv(source, [buffer], status["data_offset_bytes"] + offset)
+        os.pwrite(spare, buffer, offset)
+    os.fdatasync(spare)
+    seconds = time.perf_counter() - began
+    for descriptor in (*sources, spare):
+        os.close(descriptor)
+    target.unlink()
+    return seconds
+
+
+def rebuild(figures: Figures, options: Namespace) -> None:
+    with array(options, "rebuild", "raid5:4+1", 4) as volume:
+        fio(volume, "write", "1M", "--end_fsync=1")
+        for _ in range(options.rounds):
+            status = status_of(volume)
+            megabytes = status["member_bytes"] / MIB
+            figures.add("rebuild: bare copy", megabytes / _bare_copy(status, options.home / "copy"), "MiB/s")
+            victim = next(member["id"] for member in status["members"] if member["state"] == "active")
+            for command in (["add"], ["fail", victim], ["wait"]):
+                run(*RAIDEMU, command[0], volume.parent, *command[1:])
+            figures.add("rebuild: raid5", megabytes / status_of(volume)["rebuilds"][-1]["seconds"], "MiB/s")
+    figures.compare("rebuild: raid5", "rebuild: bare copy", 0.6)
+
+
+def _timed(*arguments: object) -> float:
+    began = time.perf_counter()
+    run(*RAIDEMU, *arguments)
+    return time.perf_counter() - began
+
+
+def drill(figures: Figures, options: Namespace) -> None:
+    """The default load on the default disks, through a rebuild. A very short drill gives the cost of starting
+    and of the report, which is taken off."""
+
+    def accesses_and_seconds(length: float) -> tuple[float, float]:
+        (path := options.home / "drill.toml").write_text(_DRILL.format(seconds=length, failure=length / 2))
+        seconds = _timed("drill", path, "--out", options.home / "drill")
+        members = json.loads((options.home / "drill/result.json").read_text())["members"]
+        return sum(
+            work["reads"] + work["writes"] for one in members for work in one["phases"].values()
+        ), seconds
+
+    for _ in range(options.rounds):
+        (few, short), (many, long) = accesses_and_seconds(30), accesses_and_seconds(600)
+        figures.add("virtual drill", (many - few) / (long - short), "member accesses/s")
+    figures.require("virtual drill", least=30_000)
+
+
+def commands(figures: Figures, options: Namespace) -> None:
+    with array(options, "commands", "raid5:4+1", 4) as volume:
+        members = volume.parent.parent / "array"
+        for _ in range(options.rounds):
+            figures.add("--help", _timed("--help"), "s")
+            figures.add("status, mounted", _timed("status", members), "s")
+            run(*RAIDEMU, "unmount", members)
+            figures.add("status, unmounted", _timed("status", members), "s")
+            figures.add("mount", _timed("mount", members, volume.parent), "s")
+    for name, most in {"--help": 0.3, "status, mounted": 0.3, "status, unmounted": 0.3, "mount": 2}.items():
+        figures.require(name, most=most)
+
+
+def memory(figures: Figures, options: Namespace) -> None:
+    """The peak resident size, after all four loads during a rebuild."""
+    for name, member_bytes in {"1 GiB": GIB, "16 TiB": 16 * 1024 * GIB}.items():
+        with servers.raidemu(options.home / "memory", "raid5:4+1 --spares 1", member_bytes) as volume:
+            run(*RAIDEMU, "fail", volume.parent, 1)
+            run(*RAIDEMU, "throttle", volume.parent, "--max-rate", "100MB/s")
+            for pattern, block, _ in LOADS.values():
+                whole = [f"--size={volume.stat().st_size}"] * (block == "4k")
+                fio(
+                    volume,
+                    pattern,
+                    block,
+                    "--time_based",
+                    f"--runtime={int(1000 * options.seconds)}ms",
+                    *whole,
+                )
+            report = Path(f"/proc/{status_of(volume)['pid']}/status").read_text()
+        figures.add(f"memory: {name} members", int(re.findall(r"VmHWM:\s*(\d+)", report)[0]) / 1024, "MiB")
+        figures.require(f"memory: {name} members", most=300)
+    figures.compare("memory: 16 TiB members", "memory: 1 GiB members")

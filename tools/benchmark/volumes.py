@@ -1,0 +1,123 @@
+"""fio on mounted volumes: one process, one request at a time, direct I/O."""
+
+import contextlib
+import json
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from benchmark import servers
+from benchmark.figures import Figures
+from benchmark.servers import RAIDEMU, run
+from raidemu.units import KIB, MIB, round_up
+
+VOLUME_BYTES = 1152 * MIB
+"""Whole stripes of every layout here, and far more than any cache in the processor or the servers."""
+LOADS = {
+    "1 MiB read": ("read", "1M", 0.6),
+    "1 MiB write": ("write", "1M", 0.45),
+    "4 KiB read": ("randread", "4k", 0.75),
+    "4 KiB write": ("randwrite", "4k", 0.55),
+}
+"""With our targets, as shares of the ceiling."""
+Contenders = dict[str, tuple[AbstractContextManager[Path], Sequence[str]]]
+
+
+def fio(volume: Path, pattern: str, block: str, *more: str) -> dict:
+    options = (
+        f"--name=job --rw={pattern} --bs={block} --size={VOLUME_BYTES} --ioengine=psync --output-format=json"
+    )
+    # zfs-fuse refuses O_DIRECT, and is told at its start to do without the page cache.
+    direct = "--direct=0" if "zfs-fuse" in volume.parts else "--direct=1"
+    found = run(
+        "fio",
+        f"--filename={volume}",
+        *options.split(),
+        direct,
+        "--fallocate=none",
+        "--norandommap",
+        "--randrepeat=0",
+        *more,
+    )
+    return json.loads(found[found.index("{") :])["jobs"][0]["write" if "write" in pattern else "read"]
+
+
+def array(
+    options: Namespace, name: str, create: str, data_members: int, mount: str = ""
+) -> AbstractContextManager[Path]:
+    member_bytes = round_up(VOLUME_BYTES // data_members, 64 * KIB)
+    return servers.raidemu(options.home / name.replace(":", " "), create, member_bytes, mount)
+
+
+def _race(figures: Figures, options: Namespace, contenders: Contenders) -> None:
+    """Every round takes each load through all the contenders in turn."""
+    with contextlib.ExitStack() as stack:
+        volumes = {name: stack.enter_context(server) for name, (server, _) in contenders.items()}
+        for name, volume in volumes.items():
+            fio(volume, "write", "1M", "--end_fsync=1")
+            if name == "degraded":
+                run(*RAIDEMU, "fail", volume.parent, 1)
+        for _ in range(options.rounds):
+            for load, (pattern, block, _) in LOADS.items():
+                for name in (name for name, (_, loads) in contenders.items() if load in loads):
+                    # The closing fsync counts, so that nobody gains by leaving work for later.
+                    found = fio(
+                        volumes[name],
+                        pattern,
+                        block,
+                        "--time_based",
+                        f"--runtime={int(1000 * options.seconds)}ms",
+                        "--end_fsync=1",
+                    )
+                    value, unit = (
+                        (found["bw_bytes"] / MIB, "MiB/s") if block == "1M" else (found["iops"], "/s")
+                    )
+                    figures.add(f"{load}: {name}", value, unit)
+
+
+def peers(figures: Figures, options: Namespace) -> None:
+    contenders: Contenders = {
+        "ceiling": (servers.ceiling(options.home / "ceiling", VOLUME_BYTES), LOADS),
+        "raid5": (array(options, "raid5", "raid5:4+1", 4), LOADS),
+        "degraded": (array(options, "degraded", "raid5:4+1", 4), ["1 MiB read"]),
+        "raid6:8+2": (array(options, "raid6", "raid6:8+2", 8), ["1 MiB write"]),
+        "2d:3x3": (array(options, "2d", "2d:3x3", 9), ["1 MiB write"]),
+    }
+    for name, server in (("nbdfuse", servers.nbdfuse), ("zfs-fuse", servers.zfs_fuse)):
+        if options.no_peers or servers.why_not(name):
+            figures.skipped[name] = servers.why_not(name) or "as asked"
+        else:
+            contenders[name] = (server(options.home / name, VOLUME_BYTES), LOADS)
+    _race(figures, options, contenders)
+    for load, (_, _, least) in LOADS.items():
+        figures.compare(f"{load}: raid5", f"{load}: ceiling", least)
+    for peer in ("nbdfuse", "zfs-fuse"):
+        for load in LOADS:
+            figures.compare(f"{load}: raid5", f"{load}: {peer}", 1)
+    figures.compare("1 MiB read: degraded", "1 MiB read: raid5", 0.7)
+    for layout in ("raid6:8+2", "2d:3x3"):
+        figures.compare(f"1 MiB write: {layout}", "1 MiB write: raid5", 0.6)
+
+
+def journal(figures: Figures, options: Namespace) -> None:
+    writes = ["1 MiB write", "4 KiB write"]
+    modes = ("bitmap", "journal", "none")
+    _race(
+        figures,
+        options,
+        {mode: (array(options, mode, f"raid5:4+1 --consistency {mode}", 4), writes) for mode in modes},
+    )
+    for load in writes:
+        for mode in modes[1:]:
+            figures.compare(f"{load}: {mode}", f"{load}: bitmap")
+
+
+def scaling(figures: Figures, options: Namespace) -> None:
+    shapes = {
+        "5 members": ("raid5:4+1", 4),
+        "10 members": ("raid6:8+2", 8),
+        "30 members": ("raid6:8+2 --groups 3", 24),
+        "101 members": ("raid6:8+2 --groups 10 --disklets 8 --distributed-spares 1", 72),
+    }
+    _race(figures, options, {name: (array(options, name, *shape), LOADS) for name, shape in shapes.items()})
