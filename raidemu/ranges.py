@@ -19,6 +19,9 @@ class RangeSet:
         """The number of ranges."""
         return len(self._edges) // 2
 
+    def __bool__(self) -> bool:
+        return bool(self._edges)
+
     def __iter__(self) -> Iterator[Range]:
         return zip(self._edges[::2], self._edges[1::2], strict=True)
 

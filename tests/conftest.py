@@ -6,7 +6,7 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual
 from tests.support import Lab
 
 os.environ["PATH"] += ":/usr/sbin:/sbin"

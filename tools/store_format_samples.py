@@ -16,7 +16,7 @@ from torturer.rig import Rig
 from torturer.shapes import SHAPES, geometry_of
 
 from raidemu.array.record import Consistency, Policy
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual
 from raidemu.layout.geometry import Geometry, parse_geometry
 from raidemu.members.faults import FaultKind
 from raidemu.members.label import FORMAT_VERSION

@@ -1,55 +1,57 @@
-"""A batch: the reads, sums and writes that one request needs, all laid out in one buffer."""
+"""A batch: the reads, sums and writes that one request needs, all laid out in one buffer, the arena."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from raidemu.array.parts import Copy, Group
+from raidemu.array.parts import Extent, Group
+from raidemu.array.routes import Route
 from raidemu.array.state import ArrayState
-from raidemu.array.transfers import Extent
-from raidemu.coding import kernels
-from raidemu.coding.codes import mask_of
 from raidemu.coding.field import Bytes
-from raidemu.coding.planner import Recipe
+from raidemu.coding.kernels import combine
 from raidemu.layout.layout import Piece
 
+Segment = tuple[Group, int, int, tuple[int, ...], list[int]]
+"""Addresses within one stripe, over which the same units are wanted and the same copies are usable.
 
-class Segment(NamedTuple):
-    """Addresses within one stripe, over which the same units are wanted and the same copies are usable."""
-
-    group: Group
-    start: int
-    end: int
-    at: dict[int, int]
-    """Where each unit lies in the arena. It begins with the requested ones."""
-
-    @property
-    def mask(self) -> int:
-        return mask_of(self.at)
+It is the group, the start and the end; the requested positions; and where those lie in the arena.
+"""
+Planning = Callable[[ArrayState, Group, int, int, Hashable], tuple[Route, bool]]
+"""From a span and what is wanted there to a route, and whether that holds for other spans too."""
 
 
-def segments_of(state: ArrayState, pieces: Iterable[Piece]) -> Iterator[Segment]:
+def segments_of(state: ArrayState, pieces: Sequence[Piece]) -> list[Segment]:
+    groups, size = state.groups, state.layout.group_addresses
+    if len(pieces) == 1:
+        _, position, start, end, at = pieces[0]
+        group = groups[start // size]
+        if not group.irregular and not group.unsynced:
+            return [(group, start, end, (position,), [at])]
     stripes: dict[int, list[Piece]] = {}
     for piece in pieces:
-        stripes.setdefault(piece.stripe, []).append(piece)
+        stripes.setdefault(piece[0], []).append(piece)
+    segments = []
     for parts in stripes.values():
-        group = state.group_at(parts[0].start)
-        for low, high in pairwise(sorted({edge for part in parts for edge in (part.start, part.end)})):
-            covering = [part for part in parts if part.start <= low < part.end]
+        _, positions, starts, ends, ats = zip(*parts, strict=True)
+        group = groups[starts[0] // size]
+        if len(edges := {*starts, *ends}) == 2:
+            for start, end in group.cut(starts[0], ends[0]):
+                segments.append((group, start, end, positions, [at + start - starts[0] for at in ats]))
+            continue
+        for low, high in pairwise(sorted(edges)):
+            covering = [part for part in parts if part[2] <= low < part[3]]
             for start, end in group.cut(low, high) if covering else ():
-                yield Segment(
-                    group, start, end, {part.position: part.at + start - part.start for part in covering}
-                )
+                places = [at + start - first for _, _, first, _, at in covering]
+                segments.append((group, start, end, tuple([part[1] for part in covering]), places))
+    return segments
 
 
-def segments_between(state: ArrayState, group: Group, start: int, end: int) -> Iterator[Segment]:
-    """Segments with nothing requested, for work that goes through the addresses in order."""
+def spans_between(state: ArrayState, group: Group, start: int, end: int) -> Iterator[tuple[int, int]]:
+    """The spans of segments, for work that goes through the addresses in order."""
     unit = state.layout.unit_bytes
     for low, high in group.cut(start, end):
-        for one, other in pairwise([low, *range(low - low % unit + unit, high, unit), high]):
-            yield Segment(group, one, other, {})
+        yield from pairwise([low, *range(low - low % unit + unit, high, unit), high])
 
 
 def stripes_between(state: ArrayState, start: int, end: int) -> range:
@@ -59,55 +61,45 @@ def stripes_between(state: ArrayState, start: int, end: int) -> range:
 class Batch:
     """Planning fills it without any I/O. The first `request_bytes` of the arena are the request's."""
 
-    __slots__ = ("_layout", "_size", "_sums", "reads", "writes")
+    __slots__ = ("_state", "_sums", "reads", "size", "writes")
 
     def __init__(self, state: ArrayState, request_bytes: int = 0) -> None:
-        self._layout = state.layout
-        self._size = request_bytes
+        self._state = state
+        self.size = request_bytes
         self._sums: list[tuple[Bytes, list[int], int]] = []
         self.reads: list[Extent] = []
         self.writes: list[Extent] = []
 
-    def allocate(self, length: int) -> int:
-        self._size += length
-        return self._size - length
+    def add(
+        self, planning: Planning, group: Group, start: int, end: int, wanted: Hashable, at: Sequence[int] = ()
+    ) -> Route:
+        """Take a span along the route for `wanted`. `at` is where the route's requested buffers lie."""
+        state = self._state
+        placement, unit = state.layout.placement, state.layout.unit_bytes
+        stripe, within = divmod(start - group.start, unit)
+        trouble = group.trouble_at(start) if group.irregular or group.unsynced else None
+        key = (planning, group, stripe // placement.run % placement.period, wanted, trouble)
+        if (route := state.routes.get(key)) is None:
+            route, is_general = planning(state, group, start, end, wanted)
+            if is_general:
+                state.routes.keep(key, route)
 
-    def copies(self, segment: Segment, position: int) -> tuple[list[Copy], int]:
-        """The copies of a unit, and the segment's offset within each."""
-        column, offset = self._layout.place(position, segment.start)
-        return segment.group.columns[column], offset
-
-    def read(self, segment: Segment, position: int, at: int | None = None) -> int:
-        group, start, end, _ = segment
-        column, offset = self._layout.place(position, start)
-        copy = group.source(column, start)
-        assert copy is not None
-        at = self.allocate(end - start) if at is None else at
-        self.reads.append(Extent(copy, start, copy.base_offset + offset, at, end - start))
-        return at
-
-    def write(self, segment: Segment, copy: Copy, offset: int, at: int) -> Extent:
-        extent = Extent(copy, segment.start, copy.base_offset + offset, at, segment.end - segment.start)
-        self.writes.append(extent)
-        return extent
-
-    def add_sum(self, matrix: Bytes, offsets: list[int], length: int) -> None:
-        self._sums.append((matrix, offsets, length))
-
-    def follow(self, segment: Segment, recipe: Recipe, already_read: int = 0) -> None:
-        """Plan a recipe's reads and its sum. Its targets are entered in `segment.at`."""
-        at, length = segment.at, segment.end - segment.start
-        sources = [at[position] for position in recipe.written]
-        sources += [at[one] if already_read >> one & 1 else self.read(segment, one) for one in recipe.reads]
-        for position in recipe.targets:
-            if position not in at:
-                at[position] = self.allocate(length)
-        if recipe.targets:
-            self.add_sum(recipe.matrix, sources + [at[position] for position in recipe.targets], length)
+        length, first = end - start, self.size
+        self.size += (route.buffers - len(at)) * length
+        at = [*at, *range(first, self.size, length)]
+        offset = start - group.start
+        for accesses, extents in ((route.reads, self.reads), (route.writes, self.writes)):
+            for copy, position, buffer in accesses:
+                if not placement.keeps_rows:
+                    offset = placement.place(stripe, position)[1] * unit + within
+                extents.append((copy, start, copy.base_offset + offset, at[buffer], length))
+        for matrix, buffers in route.sums:
+            self._sums.append((matrix, [at[buffer] for buffer in buffers], length))
+        return route
 
     def new_arena(self) -> Bytes:
-        return np.empty(self._size, np.uint8)
+        return np.empty(self.size, np.uint8)
 
     def compute(self, arena: Bytes) -> None:
         for matrix, offsets, length in self._sums:
-            kernels.combine(matrix, arena, offsets, length)
+            combine(matrix, arena, offsets, length)

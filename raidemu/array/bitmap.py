@@ -9,11 +9,11 @@ import trio
 
 from raidemu.array.controller import Controller
 from raidemu.array.intent import Intent
-from raidemu.array.parts import MemberState
+from raidemu.array.parts import Extent, MemberState
 from raidemu.array.record import MAX_REGIONS
 from raidemu.array.recorder import Recorder
 from raidemu.array.state import ArrayState
-from raidemu.array.transfers import Extent, Transfers
+from raidemu.array.transfers import Transfers
 from raidemu.coding.codes import mask_of, positions_in
 from raidemu.coding.field import Bytes
 from raidemu.layout.layout import Piece
@@ -53,13 +53,20 @@ class Bitmap(Intent):
         self._bits: defaultdict[MemberState, _Bits] = defaultdict(_Bits)
         self._moments: deque[int] = deque(maxlen=_SWEEP_SECONDS)
 
+    def is_ready_for(self, extents: Sequence[Extent]) -> bool:
+        size, bits = self._state.spec.region_bytes, self._bits
+        for copy, address, _, _, _ in extents:  # noqa: SIM110 (a generator is slower)
+            if address // size not in bits[copy.member].durable:
+                return False
+        return True
+
     async def write(self, extents: Sequence[Extent], arena: Bytes, pieces: Sequence[Piece]) -> list[Extent]:
         size, unmarked = self._state.spec.region_bytes, {}
-        for extent in extents:
-            bits = self._bits[extent.copy.member]
-            if extent.address // size not in bits.durable:
-                bits.wanted.add(extent.address // size)
-                unmarked[extent.copy.member] = bits
+        for copy, address, _, _, _ in extents:
+            bits = self._bits[copy.member]
+            if address // size not in bits.durable:
+                bits.wanted.add(address // size)
+                unmarked[copy.member] = bits
         if unmarked:
             await self._controller.each(unmarked, self._store_changes)
             # A member that failed to take its mark must be known as absent before the others go ahead.

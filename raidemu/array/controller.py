@@ -13,6 +13,7 @@ from raidemu.array.options import Options
 from raidemu.array.parts import MemberState
 from raidemu.array.record import Presence
 from raidemu.array.state import ArrayState
+from raidemu.clock import sleep_precisely
 from raidemu.errors import NO_SPACE, DataLostError
 from raidemu.members.member import ATTEMPTS, BrokenMemberError, Member
 from raidemu.ranges import RangeSet
@@ -113,6 +114,12 @@ class Controller:
             async with trio.open_nursery() as nursery:
                 for item in listed:
                     nursery.start_soon(functools.partial(action, item))
+        if self._stopped:
+            raise DataLostError("the array has stopped")
+
+    async def wait_until(self, time: float) -> None:
+        """For the modelled end of accesses."""
+        await sleep_precisely(time)
         if self._stopped:
             raise DataLostError("the array has stopped")
 

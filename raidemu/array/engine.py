@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 
 import numpy as np
 import trio
@@ -53,7 +53,8 @@ class Engine:
 
         self._controller = controller = Controller(state, options)
         self._locks = locks = StripeLocks()
-        transfers = Transfers(state, controller)
+        transfers = Transfers(state, controller, options.cache_bytes)
+        self.cache = transfers.cache
         healer = Healer(state, transfers)
         self._recorder = recorder = Recorder(
             state, controller, assembly.record, assembly.events, options.chance
@@ -86,6 +87,8 @@ class Engine:
         parts = []
         self.throttle.begin_request()
         try:
+            if 0 < length <= self._whole_bytes and not offset % self._grain and not length % self._grain:
+                return await self._reader.read(offset, offset + length)
             for start, end in self._windows(offset, length):
                 low = start - start % self._grain
                 parts.append(
@@ -97,12 +100,12 @@ class Engine:
 
     async def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         self.require_writable()
-        array = np.frombuffer(data, np.uint8)
-        self._check_range(offset, len(array))
+        view = memoryview(data)
+        self._check_range(offset, len(view))
         self.throttle.begin_request()
         try:
-            for start, end in self._windows(offset, len(array)):
-                await self._writer.write(start, array[start - offset : end - offset])
+            for start, end in self._windows(offset, len(view)):
+                await self._writer.write(start, view[start - offset : end - offset])
         finally:
             self.throttle.end_request()
 
@@ -160,13 +163,14 @@ class Engine:
         if not 0 <= offset <= offset + length <= self.size_bytes:
             raise ValueError(f"{length} bytes at {offset} do not lie within the volume")
 
-    def _windows(self, offset: int, length: int) -> Iterator[Range]:
-        end = offset + length
+    def _windows(self, offset: int, length: int) -> list[Range]:
+        end, windows = offset + length, []
         while offset < end:
             fits = end - offset <= self._whole_bytes
             stop = end if fits else offset - offset % self._stripe_bytes + self._window_bytes
-            yield offset, stop
+            windows.append((offset, stop))
             offset = stop
+        return windows
 
     @contextlib.asynccontextmanager
     async def running(self, *, serving: bool = True) -> AsyncIterator["Engine"]:

@@ -1,10 +1,16 @@
 """Recomputing stale addresses. Rebuild, catch-up, resync, replacement and sector repair are all this."""
 
-from raidemu.array.batch import Batch, Segment, segments_between
-from raidemu.array.parts import Group
+from collections import defaultdict
+from collections.abc import Hashable
+from typing import cast
+
+from raidemu.array.batch import Batch, spans_between
+from raidemu.array.parts import Copy, Group
+from raidemu.array.routes import Route
 from raidemu.array.state import ArrayState
 from raidemu.array.transfers import Transfers
 from raidemu.coding.codes import mask_of, positions_in
+from raidemu.ranges import RangeSet
 
 
 class Healer:
@@ -17,7 +23,10 @@ class Healer:
     async def heal(self, group: Group, start: int, end: int, resting: int = 0) -> None:
         """Restore what can be computed, without reading the `resting` columns if that is possible."""
         while True:
-            batch = _plan(self._state, group, start, end, resting)
+            batch = Batch(self._state)
+            for low, high in spans_between(self._state, group, start, end):
+                if columns := stale_columns(group, low):
+                    batch.add(_plan_healing, group, low, high, (columns, resting))
             arena = batch.new_arena()
             if await self._transfers.read(batch.reads, arena):
                 break
@@ -28,9 +37,12 @@ class Healer:
                 if fading.member is copy.member:
                     self._state.spoil(fading, address, address + length, urgent=False)
         await self._transfers.write(batch.writes, arena)
+        healed: defaultdict[Copy, RangeSet] = defaultdict(RangeSet)
         for copy, address, _, _, length in batch.writes:
-            if copy.member.present:
-                self._state.freshen(copy, address, address + length)
+            healed[copy].add(address, address + length)
+        for copy, spans in healed.items():
+            for span in spans if copy.member.present else ():
+                self._state.freshen(copy, *span)
         self._clear_vacancies(group, start, end)
 
     async def resync(self, group: Group, start: int, end: int, *, even_if_lost: bool = False) -> None:
@@ -41,10 +53,10 @@ class Healer:
         """
         state = self._state
         spans = group.unsynced.within(start, end)
-        for segment in [one for low, high in spans for one in segments_between(state, group, low, high)]:
-            readable = state.readable(group, segment.start)
+        for low, high in [one for span in spans for one in spans_between(state, group, *span)]:
+            readable = state.readable(group, low)
             if even_if_lost or not state.layout.planner.lost_data(readable):
-                self._distrust_all_but(segment, readable)
+                self._distrust_all_but(group, low, high, readable)
         try:
             await self.heal(group, start, end)
         finally:
@@ -57,15 +69,14 @@ class Healer:
         """Where a group is wider than its stripes, a column has nothing to heal in those that pass it by."""
         state, layout = self._state, self._state.layout
         if layout.placement.columns > layout.code.width:
-            for _, low, high, _ in list(segments_between(state, group, start, end)):
+            for low, high in list(spans_between(state, group, start, end)):
                 held = layout.placement.positions[layout.phase(low)]
                 for column in positions_in(stale_columns(group, low)):
                     if column not in held:
                         state.freshen(group.columns[column][0], low, high)
 
-    def _distrust_all_but(self, segment: Segment, readable: int) -> None:
-        state, (group, start, end, _) = self._state, segment
-        code = state.layout.code
+    def _distrust_all_but(self, group: Group, start: int, end: int, readable: int) -> None:
+        state, code = self._state, self._state.layout.code
         if code.is_replication and not readable:
             return
         for position in range(code.width):
@@ -87,23 +98,20 @@ def stale_columns(group: Group, address: int) -> int:
     return mask_of(copy.column for copy in firsts if address in copy.stale and copy.may_heal(address))
 
 
-def _plan(state: ArrayState, group: Group, start: int, end: int, resting: int) -> Batch:
-    layout, planner = state.layout, state.layout.planner
-    batch = Batch(state)
-    for segment in segments_between(state, group, start, end):
-        phase, readable = layout.phase(segment.start), state.readable(group, segment.start)
-        wanted = layout.positions(phase, stale_columns(group, segment.start)) & ~planner.lost(readable)
-        if not wanted:
-            continue
+def _plan_healing(
+    state: ArrayState, group: Group, start: int, _end: int, request: Hashable
+) -> tuple[Route, bool]:
+    (columns, resting), layout, planner = cast("tuple[int, int]", request), state.layout, state.layout.planner
+    route, phase, readable = Route(layout, group, start), layout.phase(start), state.readable(group, start)
+    if wanted := layout.positions(phase, columns) & ~planner.lost(readable):
         # A wanted unit is readable when another copy of it is, as while a member is being replaced.
         copied = wanted & readable
         for position in positions_in(copied):
-            segment.at[position] = batch.read(segment, position)
+            route.buffer_of[position] = route.read(position)
         recipe = planner.recover(wanted, readable & ~layout.positions(phase, resting) | copied)
         recipe = recipe or planner.recover(wanted, readable)
         assert recipe is not None
-        batch.follow(segment, recipe, already_read=copied)
+        route.follow(recipe, already_read=copied)
         for position in positions_in(wanted):
-            copies, offset = batch.copies(segment, position)
-            batch.write(segment, copies[0], offset, segment.at[position])
-    return batch
+            route.write(route.copies(position)[0], position)
+    return route, True

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from raidemu.array import survey
 from raidemu.array.controller import Controller
-from raidemu.array.parts import MemberState
+from raidemu.array.parts import Extent, MemberState
 from raidemu.array.recorder import Recorder
 from raidemu.array.state import ArrayState
-from raidemu.array.transfers import Extent, Transfers
+from raidemu.array.transfers import Transfers
 from raidemu.coding.field import Bytes
 from raidemu.layout.forms import Reorganised
 from raidemu.layout.layout import Piece
@@ -24,6 +24,10 @@ class Intent:
         self._recorder = recorder
         self.is_unreplayed = False
         """Acknowledged writes may be only in the notes, which a read-only array does not apply."""
+
+    def is_ready_for(self, extents: Sequence[Extent]) -> bool:
+        """Whether `write` would have nothing to note, so that the extents may go straight to the members."""
+        return True
 
     async def write(self, extents: Sequence[Extent], arena: Bytes, pieces: Sequence[Piece]) -> list[Extent]:
         return await self._transfers.write(extents, arena)

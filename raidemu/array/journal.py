@@ -18,11 +18,11 @@ import trio
 
 from raidemu.array.controller import Controller, Outcome
 from raidemu.array.intent import Intent
-from raidemu.array.parts import MemberState
+from raidemu.array.parts import Extent, MemberState
 from raidemu.array.record import Presence, Ranges
 from raidemu.array.recorder import Recorder
 from raidemu.array.state import ArrayState
-from raidemu.array.transfers import Extent, Transfers
+from raidemu.array.transfers import Transfers
 from raidemu.coding.field import Bytes
 from raidemu.layout.layout import Piece
 from raidemu.members.label import JOURNAL_OFFSET
@@ -55,17 +55,25 @@ class Journal(Intent):
         self._logged: dict[tuple[MemberState, int], int] = {}
         """Where the data of each entry lies, by member and sequence number."""
 
+    def is_ready_for(self, extents: Sequence[Extent]) -> bool:
+        return False
+
     async def write(self, extents: Sequence[Extent], arena: Bytes, pieces: Sequence[Piece]) -> list[Extent]:
         shares: dict[MemberState, list[Extent]] = {}
         for extent in extents:
-            shares.setdefault(extent.copy.member, []).append(extent)
+            shares.setdefault(extent[0].member, []).append(extent)
         self._sequence += 1
         ids = tuple(member.id for member in shares)
-        addresses = tuple(RangeSet((piece.start, piece.end) for piece in pieces))
+        addresses = tuple(RangeSet((start, end) for _, _, start, end, _ in pieces))
         bodies = {
             member: self._encode(
-                _Entry(self._sequence, ids, addresses, tuple((one.offset, one.length) for one in share)),
-                b"".join(arena.data[one.at : one.at + one.length] for one in share),
+                _Entry(
+                    self._sequence,
+                    ids,
+                    addresses,
+                    tuple((offset, length) for _, _, offset, _, length in share),
+                ),
+                b"".join(arena.data[at : at + length] for *_, at, length in share),
             )
             for member, share in shares.items()
         }

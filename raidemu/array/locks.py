@@ -1,7 +1,6 @@
 """Stripe locks."""
 
 from collections.abc import Collection
-from types import TracebackType
 
 import trio
 
@@ -17,60 +16,67 @@ class StripeLocks:
         self.barriers: list[Claim] = []
 
     def exclusive(self, stripes: Collection[int]) -> "Claim":
-        return Claim(self, stripes, shared=False)
+        return Claim(self, stripes, False)
 
     def shared(self, stripes: Collection[int]) -> "Claim":
-        return Claim(self, stripes, shared=True)
+        return Claim(self, stripes, True)
 
     def everything(self) -> "Claim":
-        return Claim(self, None, shared=False)
+        return Claim(self, None, False)
 
 
 class Claim:
-    __slots__ = ("_locks", "_stripes", "released", "shared", "waiters")
+    """Use it with `async with`; or, where two coroutines cost too much, with `with` and then `wait`."""
 
-    def __init__(self, locks: StripeLocks, stripes: Collection[int] | None, *, shared: bool) -> None:
+    __slots__ = ("_locks", "_stripes", "ahead", "released", "shared", "waiters")
+
+    def __init__(self, locks: StripeLocks, stripes: Collection[int] | None, shared: bool) -> None:
         self._locks = locks
         self._stripes = stripes
         self.shared = shared
         self.released = False
         self.waiters: trio.Event | None = None
 
-    async def __aenter__(self) -> None:
+    def __enter__(self) -> "Claim":
         queues = self._locks.queues
-        ahead = self._locks.barriers.copy()
+        self.ahead: list[Claim] = self._locks.barriers.copy()
         if self._stripes is None:
-            ahead += [claim for queue in queues.values() for claim in queue]
+            self.ahead += [claim for queue in queues.values() for claim in queue]
             self._locks.barriers.append(self)
         for stripe in self._stripes or ():
             if queue := queues.get(stripe):
-                ahead += [claim for claim in queue if not (claim.shared and self.shared)]
+                self.ahead += [claim for claim in queue if not (claim.shared and self.shared)]
                 queue.append(self)
             else:
                 queues[stripe] = [self]
-        try:
-            for claim in reversed(ahead):
-                if not claim.released:
-                    if claim.waiters is None:
-                        claim.waiters = trio.Event()
-                    await claim.waiters.wait()
-        except BaseException:
-            self._release()
-            raise
+        return self
 
-    async def __aexit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._release()
+    async def wait(self) -> None:
+        while self.ahead:
+            if not (claim := self.ahead.pop()).released:
+                if claim.waiters is None:
+                    claim.waiters = trio.Event()
+                await claim.waiters.wait()
 
-    def _release(self) -> None:
+    def __exit__(self, *_error: object) -> None:
         queues = self._locks.queues
         if self._stripes is None:
             self._locks.barriers.remove(self)
         for stripe in self._stripes or ():
-            queues[stripe].remove(self)
-            if not queues[stripe]:
+            if len(queue := queues[stripe]) == 1:
                 del queues[stripe]
+            else:
+                queue.remove(self)
         self.released = True
         if self.waiters is not None:
             self.waiters.set()
+
+    async def __aenter__(self) -> None:
+        try:
+            await self.__enter__().wait()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    async def __aexit__(self, *_error: object) -> None:
+        self.__exit__()

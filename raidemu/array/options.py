@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from raidemu.errors import InputError
-from raidemu.units import parse_duration
+from raidemu.units import parse_duration, parse_size
 
 
 class ErrorLimit(NamedTuple):
@@ -24,12 +24,17 @@ class Options:
     """Bytes per second. None takes the rate stored in the array; a maximum of 0 is no limit."""
     rebuild_delay_seconds: float = 0.0
     """How long a member is absent before it is replaced."""
+    cache_bytes: int = 0
     timeout_seconds: float = 10.0
     error_limits: tuple[ErrorLimit, ...] = (ErrorLimit(2, 3600), ErrorLimit(4, 86400))
     chance: random.Random = field(default_factory=random.Random)
     """The source of all the engine's randomness."""
     observer: Callable[[str], None] | None = None
     """Hears of each event."""
+
+
+def parse_cache(text: str) -> int:
+    return 0 if text.strip().lower() in ("none", "off") else parse_size(text)
 
 
 def parse_timeout(text: str) -> float:

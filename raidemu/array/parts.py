@@ -57,11 +57,17 @@ class MemberState:
     error_times: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
     accesses: dict[trio.CancelScope, bool] = field(default_factory=dict)
     """Those under way, each with whether it waits for the medium and so may take longer."""
+    booked: int = 0
+    """Accesses that are done but for their modelled time."""
     silent_ticks: int = 0
 
     @property
     def present(self) -> bool:
         return self.presence is Presence.PRESENT
+
+    @property
+    def is_steady(self) -> bool:
+        return self.device is not None and self.device.is_steady
 
     @property
     def dependable(self) -> bool:
@@ -147,6 +153,10 @@ class Copy:
         )
 
 
+Extent = tuple[Copy, int, int, int, int]
+"""A part of one unit: its copy, address, offset on the member, place in the arena, and length."""
+
+
 @dataclass(eq=False, slots=True)
 class Group:
     index: int
@@ -184,6 +194,13 @@ class Group:
             if copy.usable_at(address):
                 return copy
         return None
+
+    def trouble_at(self, address: int) -> tuple[object, ...]:
+        """All that sets one address apart from another, as far as planning goes."""
+        unusable = [
+            copy for column in self.irregular for copy in self.columns[column] if not copy.usable_at(address)
+        ]
+        return (address in self.unsynced, *unusable)
 
     def down(self, address: int) -> int:
         """The mask of columns that cannot be read at an address."""

@@ -65,11 +65,16 @@ class Recorder:
         """Whether a version is an ancestor of the present state."""
         return mark.is_in((*self._ancestry, self._mark))
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether `save_urgent` has work to do."""
+        return self._saved < self._state.urgent
+
     async def save(self) -> None:
         await self.save_up_to(self._state.changes)
 
     async def save_urgent(self) -> None:
-        while self._saved < self._state.urgent:
+        while self.is_behind:
             await self.save_up_to(self._state.urgent)
 
     async def save_up_to(self, changes: int) -> None:

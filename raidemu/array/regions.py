@@ -1,6 +1,6 @@
 """Which regions of the array have writes under way, or writes that no flush has covered."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 
 from raidemu.ranges import RangeSet
@@ -14,7 +14,7 @@ class WriteTracker:
         self.addresses = 0
         self.now = 0
         self._flushed = 0
-        self._active: Counter[int] = Counter()
+        self._active: defaultdict[int, int] = defaultdict(int)
         self._finished: dict[int, int] = {}
 
     def begin(self, regions: Iterable[int]) -> None:
@@ -28,7 +28,7 @@ class WriteTracker:
             self._finished[region] = self.now
 
     def is_idle_since(self, region: int, moment: int) -> bool:
-        return not self._active[region] and self._finished.get(region, 0) <= moment
+        return not self._active.get(region) and self._finished.get(region, 0) <= moment
 
     def flushed_up_to(self, moment: int) -> None:
         self._flushed = max(self._flushed, moment)

@@ -7,15 +7,17 @@ If one unit is wrong by e, the syndrome is e times that unit's column of the equ
 
 import enum
 import logging
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from raidemu.array.batch import Batch, Segment, segments_between, stripes_between
+from raidemu.array.batch import Batch, spans_between, stripes_between
 from raidemu.array.healer import Healer
 from raidemu.array.locks import StripeLocks
 from raidemu.array.parts import Group
 from raidemu.array.recorder import Recorder
+from raidemu.array.routes import Route
 from raidemu.array.state import ArrayState
 from raidemu.array.throttle import Pacer, Throttle, step_addresses
 from raidemu.array.transfers import Transfers
@@ -66,6 +68,18 @@ def locate(equations: Bytes, syndrome: Bytes) -> int | None:
     return int(fitting[0]) if len(fitting) == 1 else None
 
 
+def _plan_checking(
+    state: ArrayState, group: Group, start: int, _end: int, _request: Hashable
+) -> tuple[Route, bool]:
+    """Its last buffers take the syndrome."""
+    route, readable = Route(state.layout, group, start), state.readable(group, start)
+    equations, positions = state.layout.planner.cross_checks(readable), positions_in(readable)
+    buffers = [route.read(position) for position in positions] + [route.allocate() for _ in equations]
+    if len(equations):
+        route.sums.append((np.ascontiguousarray(equations[:, positions]), buffers))
+    return route, True
+
+
 class Scrubber:
     def __init__(
         self, state: ArrayState, transfers: Transfers, locks: StripeLocks, healer: Healer, recorder: Recorder
@@ -111,25 +125,18 @@ class Scrubber:
         state, code = self._state, self._state.layout.code
         while True:
             batch, tests = Batch(state), []
-            for segment in segments_between(state, group, start, end):
-                readable, length = state.readable(group, segment.start), segment.end - segment.start
-                equations = state.layout.planner.cross_checks(readable)
-                positions = positions_in(readable)
-                offsets = [batch.read(segment, position) for position in positions]
-                at = batch.allocate(length * len(equations))
-                if len(equations):
-                    offsets += range(at, at + length * len(equations), length)
-                    batch.add_sum(np.ascontiguousarray(equations[:, positions]), offsets, length)
-                tests.append((segment, equations, at))
+            for low, high in spans_between(state, group, start, end):
+                equations = state.layout.planner.cross_checks(state.readable(group, low))
+                batch.add(_plan_checking, group, low, high, None)
+                tests.append((low, high - low, equations, batch.size - (high - low) * len(equations)))
             arena, version = batch.new_arena(), state.version
             if await self._transfers.read(batch.reads, arena) and version == state.version:
                 break
         batch.compute(arena)
 
         changes = state.changes
-        for segment, equations, at in tests:
-            length = segment.end - segment.start
-            data = state.readable(group, segment.start) & code.data_mask
+        for low, length, equations, at in tests:
+            data = state.readable(group, low) & code.data_mask
             covered = int(equations[:, : code.data_units].any(axis=0).sum())
             held, covered = (
                 (1, int(len(equations) > 0)) if code.is_replication else (data.bit_count(), covered)
@@ -138,7 +145,7 @@ class Scrubber:
             scrub.unchecked_bytes += (held - covered) * length
             syndrome = arena[at : at + length * len(equations)]
             if syndrome.any():
-                self._examine(scrub, remedy, segment, equations, syndrome.reshape(len(equations), length))
+                self._examine(scrub, remedy, low, equations, syndrome.reshape(len(equations), length))
         if state.changes != changes and remedy is not Remedy.NONE:
             await self._recorder.save_urgent()
             await self._healer.resync(group, start, end)
@@ -148,14 +155,12 @@ class Scrubber:
             scrub.unrepaired.update(again.unrepaired)
             scrub.suspect.update(again.suspect)
 
-    def _examine(
-        self, scrub: Scrub, remedy: Remedy, segment: Segment, equations: Bytes, syndrome: Bytes
-    ) -> None:
-        state, layout, group = self._state, self._state.layout, segment.group
-        sector, stripe = state.spec.sector_bytes, segment.start // layout.unit_bytes
+    def _examine(self, scrub: Scrub, remedy: Remedy, first: int, equations: Bytes, syndrome: Bytes) -> None:
+        state, layout, group = self._state, self._state.layout, self._state.group_at(first)
+        sector, stripe = state.spec.sector_bytes, first // layout.unit_bytes
         scrub.mismatched.add(stripe, stripe + 1)
         for index in np.flatnonzero(syndrome.reshape(len(equations), -1, sector).any(axis=(0, 2))).tolist():
-            start, end = segment.start + index * sector, segment.start + (index + 1) * sector
+            start, end = first + index * sector, first + (index + 1) * sector
             position = locate(equations, syndrome[:, index * sector : (index + 1) * sector])
             if position is not None:
                 culprit = group.source(layout.place(position, start)[0], start)

@@ -10,6 +10,7 @@ import trio
 from raidemu.array.parts import Copy, Group, Job, MemberState
 from raidemu.array.record import JobRecord, Presence, Record, layout_of
 from raidemu.array.regions import WriteTracker
+from raidemu.array.routes import Routes
 from raidemu.layout.forms import Form
 from raidemu.ranges import Range, RangeSet
 
@@ -50,6 +51,7 @@ class ArrayState:
 
         self.events: deque[tuple[float, str]] = deque(maxlen=100)
         self.observer: Callable[[str], None] | None = None
+        self.routes = Routes()
         self.version = 0
         """Advances when a member or a copy comes or goes."""
         self.changes = 0
@@ -143,6 +145,7 @@ class ArrayState:
     def reshuffled(self) -> None:
         """Call after changing members, slots or copies."""
         self.version += 1
+        self.routes.clear()
         self.touch(urgent=True)
         for group in self.groups:
             group.refresh()

@@ -71,6 +71,12 @@ class FinishedJob(msgspec.Struct, frozen=True):
     seconds: float
 
 
+class CacheStatus(msgspec.Struct, frozen=True):
+    capacity_bytes: int
+    used_bytes: int
+    hits: int
+
+
 class Event(msgspec.Struct, frozen=True):
     unix_seconds: float
     message: str
@@ -116,6 +122,7 @@ class Status(msgspec.Struct, kw_only=True):
     jobs: list[JobStatus]
     rebuilds: list[FinishedJob]
     resyncs: list[FinishedJob]
+    cache: CacheStatus | None = None
     scrub_progress: float | None = None
     events: list[Event]
 

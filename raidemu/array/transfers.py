@@ -1,95 +1,111 @@
 """Moving a batch of extents between members and an arena, with as few accesses as possible."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import NamedTuple
+import operator
+from collections.abc import Awaitable, Callable, Sequence
 
 import trio
 
+from raidemu.array.cache import UnitCache
 from raidemu.array.controller import Controller, Outcome
-from raidemu.array.parts import Copy, HeldWrite, MemberState
+from raidemu.array.parts import Extent, HeldWrite, MemberState
 from raidemu.array.record import Presence
 from raidemu.array.state import ArrayState
 from raidemu.coding.field import Bytes
 from raidemu.errors import NO_SPACE
 from raidemu.members.label import PAGE_BYTES
-from raidemu.members.member import read_bytes
+from raidemu.members.member import AT_ONCE, read_bytes, total_bytes
 from raidemu.ranges import RangeSet
 
 _MOST_BUFFERS = 1024  # IOV_MAX
 _PROBES = 4
 
 
-class Extent(NamedTuple):
-    """A part of one unit."""
-
-    copy: Copy
-    address: int
-    offset: int
-    """On the member."""
-    at: int
-    """In the arena."""
-    length: int
+_Run = tuple[MemberState, int, list[memoryview], list[Extent]]
+"""Extents that lie end to end, and so make one access: the member, the offset, buffers and extents."""
+_Access = Callable[[_Run], Awaitable[bool]]
+_OFFSET = operator.itemgetter(1)
 
 
-class _Run:
-    """Extents that lie end to end on one member, and so make one access."""
-
-    __slots__ = ("buffers", "end", "extents", "member", "offset")
-
-    def __init__(self, member: MemberState, offset: int) -> None:
-        self.member = member
-        self.offset = self.end = offset
-        self.extents: list[Extent] = []
-        self.buffers: list[memoryview] = []
-
-
-def _coalesce(extents: Sequence[Extent], arena: Bytes) -> list[_Run]:
-    view = arena.data
+def _coalesce(extents: Sequence[Extent], arena: memoryview) -> list[_Run]:
+    """Batches are planned in order of address, so a run only ever grows at its end."""
     runs: list[_Run] = []
-    run = None
-    for extent in sorted(extents, key=lambda extent: (extent.copy.member.id, extent.offset)):
+    ends: dict[tuple[MemberState, int], _Run] = {}
+    for extent in extents:
         copy, _, offset, at, length = extent
-        if (
-            run is None
-            or run.member is not copy.member
-            or run.end != offset
-            or len(run.buffers) == _MOST_BUFFERS
-        ):
-            run = _Run(copy.member, offset)
-            runs.append(run)
-        run.end += length
-        run.extents.append(extent)
-        run.buffers.append(view[at : at + length])
+        if (run := ends.pop((copy.member, offset), None)) and len(run[2]) < _MOST_BUFFERS:
+            run[2].append(arena[at : at + length])
+            run[3].append(extent)
+        else:
+            runs.append(run := (copy.member, offset, [arena[at : at + length]], [extent]))
+        ends[copy.member, offset + length] = run
+    runs.sort(key=_OFFSET)
     return runs
 
 
 class Transfers:
     """Members work in parallel. Each takes its share of a batch in order of offset."""
 
-    def __init__(self, state: ArrayState, controller: Controller) -> None:
+    def __init__(self, state: ArrayState, controller: Controller, cache_bytes: int) -> None:
         self._state = state
         self._controller = controller
+        self.cache = UnitCache(state, cache_bytes) if cache_bytes else None
 
     async def read(self, extents: Sequence[Extent], arena: Bytes) -> bool:
         """On False, the state now shows what cannot be read: plan again, with a new arena."""
-        waiting: dict[MemberState, list[_Run]] = {}
-        for run in _coalesce(extents, arena):
-            member = run.member
-            member.counters.reads += 1
-            member.counters.read_bytes += run.end - run.offset
-            if not (member.present and member.device and member.device.read_now(run.offset, run.buffers)):
-                waiting.setdefault(member, []).append(run)
-        if not waiting:
-            return True
-        return not await self._carry_out(waiting.values(), self._read)
+        waiting, booked, end = self._start(extents, arena.data, False)
+        if waiting or booked:
+            return not await self._finish(waiting, booked, end, self._read)
+        return True
+
+    def _start(
+        self, extents: Sequence[Extent], arena: memoryview, writing: bool
+    ) -> tuple[list[_Run], list[MemberState], float]:
+        """Do what needs no waiting. Returns the other runs, and who has modelled time left, until when."""
+        waiting, booked, latest = [], [], AT_ONCE
+        if extents and extents[0][1] != extents[-1][1]:
+            runs = _coalesce(extents, arena)
+        else:
+            runs = [(one[0].member, one[2], [arena[one[3] : one[3] + one[4]]], [one]) for one in extents]
+        for run in runs:
+            member, offset, buffers, _ = run
+            counters, device = member.counters, member.device if member.presence is Presence.PRESENT else None
+            if writing:
+                counters.writes += 1
+                counters.written_bytes += total_bytes(buffers)
+                end = device.write_now(offset, buffers) if device else None
+            else:
+                counters.reads += 1
+                counters.read_bytes += total_bytes(buffers)
+                end = device.read_now(offset, buffers) if device else None
+            if end is None:
+                waiting.append(run)
+            elif end != AT_ONCE:
+                booked.append(member)
+                latest = end if end > latest else latest
+        return waiting, booked, latest
+
+    async def _finish(
+        self, waiting: list[_Run], booked: list[MemberState], end: float, access: _Access
+    ) -> list[_Run]:
+        """Return the runs that failed."""
+        for member in booked:
+            member.booked += 1
+        try:
+            failed = await self._carry_out(waiting, access) if waiting else []
+            if booked:
+                await self._controller.wait_until(end)
+        finally:
+            for member in booked:
+                member.booked -= 1
+        return failed
 
     def reserve(self, extents: Sequence[Extent]) -> None:
         """Raise ENOSPC before a write begins, rather than in the middle of a stripe."""
         for copy, _, offset, _, length in extents:
             try:
-                if copy.member.present and copy.member.device:
-                    copy.member.device.reserve(offset, length)
+                if (member := copy.member).presence is Presence.PRESENT and member.device:
+                    member.device.reserve(offset, length)
             except OSError as error:
                 # The write itself will meet any other error, and deal with it.
                 if error.errno in NO_SPACE:
@@ -100,32 +116,27 @@ class Transfers:
 
     async def write(self, extents: Sequence[Extent], arena: Bytes) -> list[Extent]:
         """Return the extents that did not arrive. They are stale now, and held for the member's return."""
-        waiting: dict[MemberState, list[_Run]] = {}
-        for run in _coalesce(extents, arena):
-            member = run.member
-            member.counters.writes += 1
-            member.counters.written_bytes += run.end - run.offset
-            if not (member.present and member.device and member.device.write_now(run.offset, run.buffers)):
-                waiting.setdefault(member, []).append(run)
+        if self.cache:
+            self.cache.forget(extents)
+        waiting, booked, end = self._start(extents, arena.data, True)
         if not waiting:
+            if booked:
+                await self._finish(waiting, booked, end, self._write)
             return []
         # A write that is given up half-way could land later, on top of a newer one.
         with trio.CancelScope(shield=True):
             failed = [
-                extent
-                for run in await self._carry_out(waiting.values(), self._write)
-                for extent in run.extents
+                extent for run in await self._finish(waiting, booked, end, self._write) for extent in run[3]
             ]
         for copy, address, offset, at, length in failed:
             self._state.spoil(copy, address, address + length)
             copy.held.append(HeldWrite(address, offset, arena[at : at + length].tobytes()))
         return failed
 
-    async def _carry_out(
-        self, shares: Iterable[list[_Run]], access: Callable[[_Run], Awaitable[bool]]
-    ) -> list[_Run]:
-        """Return the runs that failed."""
-        failed = []
+    async def _carry_out(self, runs: list[_Run], access: _Access) -> list[_Run]:
+        failed, shares = [], dict[MemberState, list[_Run]]()
+        for run in runs:
+            shares.setdefault(run[0], []).append(run)
 
         async def one(run: _Run, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
             task_status.started()
@@ -141,35 +152,35 @@ class Transfers:
                 for run in runs:
                     await nursery.start(one, run)
 
-        await self._controller.each(shares, share)
+        await self._controller.each(shares.values(), share)
         return failed
 
     async def _write(self, run: _Run) -> bool:
-        outcome = await self._controller.send(
-            run.member, lambda device: device.write(run.offset, run.buffers)
+        member, offset, buffers, _ = run
+        return (
+            await self._controller.send(member, lambda device: device.write(offset, buffers)) is Outcome.DONE
         )
-        return outcome is Outcome.DONE
 
     async def _read(self, run: _Run) -> bool:
-        member = run.member
+        member, first, buffers, extents = run
         outcome = await self._controller.send(
-            member, lambda device: device.read(run.offset, run.buffers), reading=True
+            member, lambda device: device.read(first, buffers), reading=True
         )
         if outcome is not Outcome.UNREADABLE:
             return outcome is Outcome.DONE
         if not await self._answers(member):
             return False
         bad = RangeSet()
-        await self._find_bad_sectors(member, run.offset, run.end, bad)
+        await self._find_bad_sectors(member, first, first + total_bytes(buffers), bad)
         # A member that is dying as a whole must not be taken for one with a few bad sectors.
         if bad and await self._answers(member):
-            for copy, address, offset, _, length in run.extents:
+            for copy, address, offset, _, length in extents:
                 for start, end in bad.within(offset, offset + length):
                     self._state.spoil(copy, address + start - offset, address + end - offset)
             member.counters.unreadable_bytes += bad.total()
-            first = min(bad)[0] - self._state.spec.data_offset_bytes
+            where = min(bad)[0] - self._state.spec.data_offset_bytes
             self._state.note(
-                f"member {member.id} cannot read {bad.total()} bytes at {first}", logging.WARNING
+                f"member {member.id} cannot read {bad.total()} bytes at {where}", logging.WARNING
             )
         return False
 

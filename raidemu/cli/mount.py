@@ -7,10 +7,10 @@ from typing import Annotated
 
 import typer
 
-from raidemu.array.options import Options, parse_error_limits, parse_timeout
+from raidemu.array.options import Options, parse_cache, parse_error_limits, parse_timeout
 from raidemu.cli.common import Array, MaxRate, MinRate, parsed, say
 from raidemu.cli.status import summary
-from raidemu.errors import RefusedError
+from raidemu.errors import InputError, RefusedError
 from raidemu.members.disks import PRESETS, Disk, disk_from
 from raidemu.serve.client import ask_owner, perform
 from raidemu.serve.requests import Answer, GetStatus, Unmount
@@ -50,6 +50,16 @@ def mount(
         str,
         typer.Option(metavar="N/DURATION,...", help="Replace a member that has this many errors; or none."),
     ] = "2/1h,4/1d",
+    cache: Annotated[
+        str,
+        typer.Option(metavar="SIZE", help="Keep recent units, to spare small writes their reads; or none."),
+    ] = "16MiB",
+    busy_poll: Annotated[
+        str,
+        typer.Option(
+            metavar="DURATION", help="While requests come this quickly, spin between them; or none."
+        ),
+    ] = "100us",
     log_file: Annotated[
         Path | None, typer.Option(metavar="PATH", readable=False, help="Also append events to this file.")
     ] = None,
@@ -63,10 +73,16 @@ def mount(
         force=force,
         max_rate=parsed("--max-rate", parse_rate, max_rate),
         min_rate=parsed("--min-rate", parse_rate, min_rate),
+        cache_bytes=parsed("--cache", parse_cache, cache) or 0,
         timeout_seconds=parsed("--timeout", parse_timeout, timeout) or 0,
         rebuild_delay_seconds=parsed("--rebuild-delay", parse_duration, rebuild_delay) or 0,
         error_limits=parsed("--error-limit", parse_error_limits, error_limit) or (),
     )
+    poll_seconds = (
+        0 if busy_poll.lower() in ("none", "0") else parsed("--busy-poll", parse_duration, busy_poll) or 0
+    )
+    if poll_seconds > 0.01:
+        raise InputError("--busy-poll must be 10ms or less")
     mechanism = _disk(disk).mechanism
     if running := ask_owner(array, GetStatus()):
         if running["mounted"]:
@@ -89,7 +105,7 @@ def mount(
             if "fuse" not in str(error):
                 raise
             raise RefusedError(f"FUSE is missing: {error}; install the fuse3 package") from None
-        trio.run(serve, array, mountpoint, options, mechanism, loop, ready)
+        trio.run(serve, array, mountpoint, options, mechanism, loop, poll_seconds, ready)
 
     if foreground:
         daemon(_announce)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Bytes = NDArray[np.uint8]
 
 POLYNOMIAL = 0x11D
+BLOCK_BYTES = 512
+"""The kernels take runs that are multiples of this, the smallest sector."""
 
 
 def _powers_of_two() -> Bytes:

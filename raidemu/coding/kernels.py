@@ -9,13 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from raidemu.coding.field import Bytes
+from raidemu.coding.field import BLOCK_BYTES, Bytes
 
 if TYPE_CHECKING:
     from raidemu.coding.loops import Kernel
-
-BLOCK_BYTES = 512
-"""Lengths are multiples of this, the smallest sector."""
 
 
 @functools.cache
@@ -37,12 +34,14 @@ def combine(matrix: Bytes, arena: Bytes, offsets: Sequence[int], length: int, va
 
     `offsets` holds the sources, then the targets. No target may overlap another run.
     """
-    if length % BLOCK_BYTES or len(offsets) != sum(matrix.shape):
-        raise ValueError("the length or the number of runs does not fit the kernel")
-    if min(offsets) < 0 or max(offsets) + length > len(arena):
-        raise ValueError("a run lies outside the arena")
-    kernel, tables = _kernels()[variant or variants()[0]]
-    kernel(matrix, arena, np.array(offsets, np.int64), length, tables)
+    kernel, tables = _kernel(variant)
+    if not kernel(matrix, arena, np.array(offsets, np.int64), length, tables):
+        raise ValueError("the runs do not fit the matrix, the arena or the kernel's blocks")
+
+
+@functools.cache
+def _kernel(variant: str) -> "tuple[Kernel, Bytes]":
+    return _kernels()[variant or variants()[0]]
 
 
 def warm_up() -> None:

@@ -19,11 +19,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from raidemu.coding.field import PRODUCT, Bytes
+from raidemu.coding.field import BLOCK_BYTES, PRODUCT, Bytes
 from raidemu.jit import compiled
 
 Offsets = NDArray[np.int64]
-Kernel = Callable[[Bytes, Bytes, Offsets, int, Bytes], None]
+Kernel = Callable[[Bytes, Bytes, Offsets, int, Bytes], bool]
+"""It returns False, and does nothing, if the runs do not fit."""
 
 _VECTORS_PER_STEP = 4
 _AFFINE_AT = 32
@@ -143,29 +144,51 @@ _SHUFFLE_256 = _vector_loop(32, "llvm.x86.avx2.pshuf.b")
 _SHUFFLE_128 = _vector_loop(16, "llvm.x86.ssse3.pshuf.b.128")
 
 
+@compiled
+def _fit(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int) -> bool:
+    fits = length % BLOCK_BYTES == 0 and len(offsets) == matrix.shape[0] + matrix.shape[1]
+    for offset in offsets:
+        fits &= 0 <= offset <= len(arena) - length
+    return fits
+
+
 # numba's disk cache needs one top-level function for each variant.
 @compiled
-def _gfni_avx512(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> None:
+def _gfni_avx512(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+    if not _fit(matrix, arena, offsets, length):
+        return False
     _GFNI_512(matrix, arena, offsets, length, tables)
+    return True
 
 
 @compiled
-def _gfni_avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> None:
+def _gfni_avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+    if not _fit(matrix, arena, offsets, length):
+        return False
     _GFNI_256(matrix, arena, offsets, length, tables)
+    return True
 
 
 @compiled
-def _avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> None:
+def _avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+    if not _fit(matrix, arena, offsets, length):
+        return False
     _SHUFFLE_256(matrix, arena, offsets, length, tables)
+    return True
 
 
 @compiled
-def _ssse3(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> None:
+def _ssse3(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+    if not _fit(matrix, arena, offsets, length):
+        return False
     _SHUFFLE_128(matrix, arena, offsets, length, tables)
+    return True
 
 
 @compiled
-def _portable(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, products: Bytes) -> None:
+def _portable(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, products: Bytes) -> bool:
+    if not _fit(matrix, arena, offsets, length):
+        return False
     targets, sources = matrix.shape
     for row in range(targets):
         target = arena[offsets[sources + row] : offsets[sources + row] + length]
@@ -179,6 +202,7 @@ def _portable(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, produc
                 product = products[matrix[row, column]]
                 for at in range(length):
                     target[at] ^= product[source[at]]
+    return True
 
 
 # Fastest first: the kernel, its tables and the CPU features that it needs.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from raidemu.array.create import new_spec
-from raidemu.array.options import Options, parse_error_limits, parse_timeout
+from raidemu.array.options import Options, parse_cache, parse_error_limits, parse_timeout
 from raidemu.array.policy import check_policy
 from raidemu.array.record import Consistency, Policy, Spec, layout_of
 from raidemu.array.throttle import Throttle
@@ -45,6 +45,7 @@ ARRAY = {
     "sector_size": None,
     "rebuild_at": 1,
     "reorganise": False,
+    "cache": "none",
     "data": True,
     "device": None,
     "force": False,
@@ -141,7 +142,7 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         force=array.flag("force"),
         disk=disk,
         workload=workload,
-        options=_options(rebuild),
+        options=_options(array, rebuild),
         faults=faults,
     )
     _check_together(scenario, spec)
@@ -187,9 +188,10 @@ def geometry_in(settings: Settings) -> Geometry:
         raise _in_scenario_words(error) from None
 
 
-def _options(rebuild: Table) -> Options:
+def _options(array: Table, rebuild: Table) -> Options:
     options = Options(
         force=True,
+        cache_bytes=array.parsed("cache", parse_cache),
         max_rate=rebuild.parsed("max_rate", parse_rate),
         min_rate=rebuild.optional("min_rate", parse_rate),
         timeout_seconds=rebuild.parsed("timeout", parse_timeout),

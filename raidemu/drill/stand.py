@@ -16,7 +16,7 @@ from raidemu.array.create import write_first_labels
 from raidemu.array.directory import Directory, owned
 from raidemu.array.provision import create_array
 from raidemu.array.record import Spec, read_label
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual
 from raidemu.drill.scenario import Scenario
 from raidemu.drill.script import POWER_CUT
 from raidemu.members.faults import FaultKind, FaultLayer

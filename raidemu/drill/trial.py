@@ -1,6 +1,5 @@
 """One trial: fill the array, run the workload through the faults, and verify."""
 
-import contextlib
 import functools
 import random
 import statistics
@@ -14,7 +13,7 @@ import trio
 from raidemu.array import survey
 from raidemu.array.engine import Engine
 from raidemu.array.record import Consistency, layout_of
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual, sleep_precisely
 from raidemu.coding import kernels
 from raidemu.drill.caveats import cut_short
 from raidemu.drill.checker import Checker
@@ -29,7 +28,6 @@ from raidemu.drill.volume import DrillVolume
 from raidemu.drill.workloads import Request, Workload
 from raidemu.errors import DataLostError, without_groups
 from raidemu.members.faults import FaultKind
-from raidemu.members.timing import sleep_precisely
 from raidemu.settings import Settings
 from raidemu.units import MIB, format_duration
 
@@ -215,7 +213,7 @@ class _Trial:
         elif workload:
             requests = workload.requests(self._layout.size_bytes, random.Random(f"{self._seed} workload"))
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._dispatch, requests, workload.queue_depth, nursery)
+                nursery.start_soon(self._dispatch, requests, workload.queue_depth)
                 await self._stop.wait()
                 nursery.cancel_scope.cancel()
         self._note_the_workloads_end()
@@ -230,35 +228,29 @@ class _Trial:
                 )
         self._workload_over.set()
 
-    async def _dispatch(self, requests: Iterator[Request], depth: int, nursery: trio.Nursery) -> None:
-        """Keep up to `depth` requests in flight. The time that a due request waits for room counts."""
-        room = trio.Semaphore(depth)
-
-        async def serve(request: Request) -> None:
-            try:
-                with contextlib.suppress(DataLostError):
-                    await self._send(request)
-                    return
-                await trio.sleep(_ERROR_PAUSE_SECONDS)
-            finally:
-                room.release()
-
-        for request in requests:
-            if request.due_seconds is not None:
-                await sleep_precisely(self.meter.deadline(request.due_seconds))
-            await room.acquire()
-            if request.due_seconds is not None:
-                self._late_seconds = max(self._late_seconds, self.meter.now() - request.due_seconds)
-            nursery.start_soon(serve, request)
-        for _ in range(depth):
-            await room.acquire()
+    async def _dispatch(self, requests: Iterator[Request], depth: int) -> None:
+        async with trio.open_nursery() as nursery:
+            for _ in range(depth):
+                nursery.start_soon(self._serve, requests)
         self._note_the_workloads_end()
 
-    async def _send(self, request: Request) -> None:
-        due_seconds, action, offset, length = request
-        if action == READ:
-            await self._volume.read(offset, length, due_seconds)
-        elif action == WRITE:
-            await self._volume.write(offset, self._noise.take(length), due_seconds)
-        else:
-            await self._volume.flush()
+    async def _serve(self, requests: Iterator[Request]) -> None:
+        """One place in the queue. The time that a due request waits for a free one counts."""
+        volume, meter = self._volume, self.meter
+        for due_seconds, action, offset, length in requests:
+            began = trio.current_time()
+            if due_seconds is not None:
+                await sleep_precisely(meter.deadline(due_seconds))
+                self._late_seconds = max(self._late_seconds, meter.now() - due_seconds)
+            try:
+                if action == READ:
+                    await volume.read(offset, length, due_seconds)
+                elif action == WRITE:
+                    await volume.write(offset, self._noise.take(length), due_seconds)
+                else:
+                    await volume.flush()
+            except DataLostError:
+                await trio.sleep(_ERROR_PAUSE_SECONDS)
+            # Without a disk model a request may never wait, and nothing else would get to run.
+            if trio.current_time() == began or not self._scenario.virtual:
+                await trio.lowlevel.checkpoint()

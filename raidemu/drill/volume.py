@@ -22,6 +22,8 @@ from raidemu.errors import DataLostError, RefusedError
 from raidemu.units import MIB
 
 _Answer = TypeVar("_Answer")
+_DRAIN_SECONDS = 0.001
+"""After a power cut, how often to look whether the accesses under way have run out."""
 
 
 class DrillVolume:
@@ -74,7 +76,7 @@ class DrillVolume:
                 self._powered.set()
                 return
             while self._requests:
-                await trio.lowlevel.checkpoint()
+                await trio.sleep(_DRAIN_SECONDS)
             await self._stand.cut_power()
             if self._checker:
                 self._checker.power_cut()

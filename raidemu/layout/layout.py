@@ -9,6 +9,8 @@ import functools
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import numpy as np
+
 from raidemu.coding.codes import positions_in
 from raidemu.coding.field import Bytes
 from raidemu.coding.planner import Planner
@@ -25,16 +27,9 @@ class Disklet(NamedTuple):
     layer: int
 
 
-class Piece(NamedTuple):
-    """The part of a request that lies in one unit."""
-
-    stripe: int
-    position: int
-    start: int
-    end: int
-    """`start` and `end` are addresses."""
-    at: int
-    """Where the piece lies in the request's buffer, in stored order."""
+Piece = tuple[int, int, int, int, int]
+"""The part of a request that lies in one unit: the stripe, the position, the addresses of its start and end,
+and its place in the request's buffer, in stored order. Plain tuples are far quicker than named ones."""
 
 
 @functools.lru_cache(maxsize=32)
@@ -114,8 +109,17 @@ class Layout:
     def split(self, offset: int, end: int) -> list[Piece]:
         """Cut a range of the volume, aligned to `interleave`, at the borders of units."""
         unit_bytes, interleave = self.unit_bytes, self.interleave
-        first, last = offset // interleave, end // interleave
         pieces = []
+        if interleave == 1:
+            unit, low = divmod(offset, unit_bytes)
+            at, length = 0, end - offset
+            while at < length:
+                stripe, position = self.locate(unit)
+                size, start = min(unit_bytes - low, length - at), stripe * unit_bytes + low
+                pieces.append((stripe, position, start, start + size, at))
+                unit, low, at = unit + 1, 0, at + size
+            return pieces
+        first, last = offset // interleave, end // interleave
         for unit in range(first // unit_bytes, (last - 1) // unit_bytes + 1):
             base = unit * unit_bytes
             low, high = max(first, base), min(last, base + unit_bytes)
@@ -123,11 +127,11 @@ class Layout:
                 stripe, position = self.locate(unit * interleave + lane)
                 shift = stripe * unit_bytes - base
                 at = lane * (last - first) + low - first
-                pieces.append(Piece(stripe, position, low + shift, high + shift, at))
+                pieces.append((stripe, position, low + shift, high + shift, at))
         return pieces
 
-    def to_stored_order(self, data: Bytes) -> Bytes:
-        return data if self.interleave == 1 else data.reshape(-1, self.interleave).T.ravel()
+    def to_stored_order(self, data: memoryview) -> memoryview:
+        return data if self.interleave == 1 else np.asarray(data).reshape(-1, self.interleave).T.ravel().data
 
     def to_volume_order(self, data: Bytes) -> Bytes:
         return data if self.interleave == 1 else data.reshape(self.interleave, -1).T.ravel()

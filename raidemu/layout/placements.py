@@ -12,6 +12,9 @@ from functools import cached_property
 class Placement(ABC):
     """The columns of a stripe depend only on its phase, which is `stripe // run % period`."""
 
+    keeps_rows = False
+    """Whether all of stripe s lies in row s."""
+
     def __init__(self, data_units: int, width: int, columns: int, rows: int) -> None:
         self.data_units = data_units
         self.width = width
@@ -66,6 +69,8 @@ class Dedicated(Placement):
     row 1   3   4   5   P1
     """
 
+    keeps_rows = True
+
     @cached_property
     def period(self) -> int:
         return 1
@@ -84,6 +89,8 @@ class LeftSymmetric(Placement):
     Further checks follow the first, wrapping round. Positions count from the column after the last
     check, as Linux md counts them for Q.
     """
+
+    keeps_rows = True
 
     def first_check(self, stripe: int) -> int:
         return self.width - 1 - stripe % self.width
@@ -249,6 +256,7 @@ class Composed(Placement):
     def __init__(self, inner: Placement, lanes: int, origins: Sequence[tuple[int, int] | None]) -> None:
         super().__init__(lanes * inner.data_units, len(origins), len(origins), inner.rows)
         self.stripes, self.period, self.run = inner.stripes, inner.period, inner.run
+        self.keeps_rows = inner.keeps_rows
         self.consecutive_units = self.data_units if inner.consecutive_units == inner.data_units else 1
         self._inner, self._lanes, self._origins = inner, lanes, origins
         self.kept = sorted((origin[0], inner.place(0, origin[1])[0]) for origin in origins if origin)

@@ -22,13 +22,15 @@ import trio
 from raidemu.errors import InputError, RefusedError
 from raidemu.members import host
 from raidemu.members.label import END_MARKER, PAGE_BYTES
-from raidemu.members.member import BrokenMemberError, Buffers, Member, scatter, total_bytes
+from raidemu.members.member import AT_ONCE, BrokenMemberError, Buffers, Member, scatter, total_bytes
+from raidemu.ranges import RangeSet
 from raidemu.units import GIB, MIB
 
 _THREADS_PER_MEMBER = 16
 _BLKSSZGET, _BLKZEROOUT = 0x1268, 0x127F
 _IN_MEMORY = ("tmpfs", "ramfs")
 _REMOTE = ("fuse", "nfs", "cifs", "smb", "9p", "ceph", "virtiofs", "lustre")
+_MOST_KNOWN_RANGES = 1024
 _AMPLE_FREE_BYTES = 16 * GIB
 """More than an array can write between two checks."""
 
@@ -142,28 +144,31 @@ class FileMember(Backing):
         self._read_flags = 0 if self._in_memory else os.RWF_NOWAIT
         self._marker_offset: int | None = None
         self._space_is_tight = True
+        self._allocated = RangeSet()
+        """Known to need no more of the host's space."""
 
     def guard(self, marker_offset: int) -> None:
         self._marker_offset = marker_offset
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
         if self._remote:
-            return False
+            return None
         try:
             count = os.preadv(self._descriptor, buffers, offset, self._read_flags)
-            return count == total_bytes(buffers) and self._is_whole()
+            return AT_ONCE if count == total_bytes(buffers) and self._is_whole() else None
         except OSError as error:
             if error.errno == errno.EOPNOTSUPP:
                 self._read_flags = 0
-            return False
+            return None
 
-    def write_now(self, offset: int, buffers: Buffers) -> bool:
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
         if self._remote:
-            return False
+            return None
         try:
-            return os.pwritev(self._descriptor, buffers, offset) == total_bytes(buffers) and self._is_whole()
+            count = os.pwritev(self._descriptor, buffers, offset)
+            return AT_ONCE if count == total_bytes(buffers) and self._is_whole() else None
         except OSError:
-            return False
+            return None
 
     async def check(self) -> None:
         if self._remote:
@@ -172,10 +177,17 @@ class FileMember(Backing):
             self._check()
 
     def reserve(self, offset: int, length: int) -> None:
-        if self._space_is_tight and not self._remote:
+        if not self._space_is_tight or self._remote or self._allocated.covers(offset, offset + length):
+            return
+        if (hole := os.lseek(self._descriptor, offset, os.SEEK_HOLE)) < offset + length:
             os.posix_fallocate(self._descriptor, offset, length)
+            return
+        if len(self._allocated) > _MOST_KNOWN_RANGES:
+            self._allocated.clear()
+        self._allocated.add(offset, hole)
 
     async def erase(self, end: int, progress: Callable[[int], None]) -> None:
+        self._allocated.clear()
         os.ftruncate(self._descriptor, 0)
         os.ftruncate(self._descriptor, self.size_bytes)
         progress(end)

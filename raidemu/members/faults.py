@@ -51,6 +51,7 @@ class FaultLayer(Layer):
     async def inject(self, fault: Fault) -> None:
         start = fault.start - fault.start % self.sector_bytes
         end = fault.end + -fault.end % self.sector_bytes
+        self.is_steady = False
         match fault.kind:
             case FaultKind.BAD_SECTOR:
                 self._bad.add(start, end)
@@ -74,11 +75,11 @@ class FaultLayer(Layer):
         self._released.set()
         self._released = trio.Event()
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
-        return not (self._lasting or self._bad) and self.inner.read_now(offset, buffers)
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
+        return self.inner.read_now(offset, buffers) if self.is_steady or not self.active else None
 
-    def write_now(self, offset: int, buffers: Buffers) -> bool:
-        return not (self._lasting or self._bad) and self.inner.write_now(offset, buffers)
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
+        return self.inner.write_now(offset, buffers) if self.is_steady or not self.active else None
 
     async def read(self, offset: int, buffers: Buffers) -> None:
         await self._before_transfer()

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 Buffers = Sequence[memoryview]
 
 ATTEMPTS = 8
+AT_ONCE = -1.0
+"""A time before any on trio's clock."""
 
 
 class BrokenMemberError(OSError):
@@ -23,14 +25,19 @@ class BrokenMemberError(OSError):
 class Member(ABC):
     size_bytes: int
     sector_bytes: int
+    is_steady = True
+    """False once its contents may have been changed, or made to misbehave, behind the engine's back."""
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
-        """Read if that needs no waiting. Never raises: on False, `read` does the work or reports why not."""
-        return False
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
+        """Read if that can be done without waiting, and say when it counts as done: AT_ONCE, or a later time.
 
-    def write_now(self, offset: int, buffers: Buffers) -> bool:
+        Never raises: on None, `read` does the work or reports why not.
+        """
+        return None
+
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
         """The counterpart of `read_now`."""
-        return False
+        return None
 
     @abstractmethod
     async def read(self, offset: int, buffers: Buffers) -> None:
@@ -88,7 +95,7 @@ class Layer(Member):
 
 
 def total_bytes(buffers: Buffers) -> int:
-    return sum(map(len, buffers))
+    return len(buffers[0]) if len(buffers) == 1 else sum(map(len, buffers))
 
 
 def scatter(data: memoryview, buffers: Buffers) -> None:

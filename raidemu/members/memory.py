@@ -3,7 +3,7 @@
 import contextlib
 import mmap
 
-from raidemu.members.member import Buffers, Member, total_bytes
+from raidemu.members.member import AT_ONCE, Buffers, Member, total_bytes
 
 _MAP_NORESERVE = 0x4000
 _HUGE_FROM_BYTES = 32 << 20
@@ -27,19 +27,19 @@ class MemoryMember(Member):
         self._hollow = hollow
         self.contents = sparse_memory(size_bytes - len(hollow))
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
+    def read_now(self, offset: int, buffers: Buffers) -> float:
         if (at := self._locate(offset, buffers)) is not None:
             for buffer in buffers:
                 buffer[:] = self.contents[at : at + len(buffer)]
                 at += len(buffer)
-        return True
+        return AT_ONCE
 
-    def write_now(self, offset: int, buffers: Buffers) -> bool:
+    def write_now(self, offset: int, buffers: Buffers) -> float:
         if (at := self._locate(offset, buffers)) is not None:
             for buffer in buffers:
                 self.contents[at : at + len(buffer)] = buffer
                 at += len(buffer)
-        return True
+        return AT_ONCE
 
     async def read(self, offset: int, buffers: Buffers) -> None:
         self.read_now(offset, buffers)

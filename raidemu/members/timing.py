@@ -3,23 +3,18 @@
 Each member serves its queue first come, first served, so the end of an access is known on arrival.
 """
 
-import ctypes
 import heapq
 import math
-import os
 import random
-import struct
-import time
 from abc import ABC, abstractmethod
 
 import trio
 
+from raidemu.clock import sleep_precisely
 from raidemu.members.disks import Constant, Flash, Mechanism, Rotating
 from raidemu.members.label import JOURNAL_OFFSET
-from raidemu.members.member import Buffers, Layer, Member, total_bytes
+from raidemu.members.member import AT_ONCE, Buffers, Layer, Member, total_bytes
 from raidemu.units import MIB
-
-_LIBC = ctypes.CDLL(None)
 
 
 class _Drive(ABC):
@@ -35,8 +30,9 @@ class _Drive(ABC):
         """Queue an access, and return when it will be done."""
         start = max(now, self.free_at)
         end = self._end(now, start, offset, length, writing)
-        self._busy_seconds += max(end - start, 0)
-        self.free_at = max(end, self.free_at)
+        if end > start:
+            self._busy_seconds += end - start
+            self.free_at = end
         return end
 
     @abstractmethod
@@ -88,12 +84,18 @@ class _RotatingDrive(_Drive):
         outer, inner = model.outer_bytes_per_second, model.inner_bytes_per_second
         steps = [zone / (model.zones - 1) for zone in range(model.zones)] if model.zones > 1 else [0.5]
         self._rates = [outer + (inner - outer) * step for step in steps]
-        self._zone_starts = [0.0]
+        self._last_zone, self._zone_starts = model.zones - 1, [0.0]
         for rate in self._rates:
             self._zone_starts.append(self._zone_starts[-1] + self._zone_bytes / rate)
+        # Rounding can put a member's last byte just past its last zone.
+        self._rates.append(self._rates[-1])
 
     def _zone(self, offset: int) -> int:
-        return min(max(int(offset / self._zone_bytes), 0), len(self._rates) - 1)
+        return (
+            int(offset / self._zone_bytes)
+            if 0 <= offset < self._size_bytes
+            else (offset > 0) * self._last_zone
+        )
 
     def _passing_time(self, offset: int) -> float:
         """When a sequential pass from the start would reach an offset. Modulo a turn, this is its angle."""
@@ -140,45 +142,26 @@ class TimedMember(Layer):
             case Rotating():
                 self.drive = _RotatingDrive(mechanism, member_bytes, chance)
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
-        return not self.enabled and self.inner.read_now(offset, buffers)
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
+        return self.inner.read_now(offset, buffers) and self._book(offset, buffers, False)
 
-    def write_now(self, offset: int, buffers: Buffers) -> bool:
-        return not self.enabled and self.inner.write_now(offset, buffers)
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
+        return self.inner.write_now(offset, buffers) and self._book(offset, buffers, True)
 
     async def read(self, offset: int, buffers: Buffers) -> None:
-        end = self._book(offset, buffers, writing=False)
+        end = self._book(offset, buffers, False)
         if not self.inner.read_now(offset, buffers):
             await self.inner.read(offset, buffers)
         await sleep_precisely(end)
 
     async def write(self, offset: int, buffers: Buffers, *, durable: bool = False) -> None:
-        end = self._book(offset, buffers, writing=True)
+        end = self._book(offset, buffers, True)
         if durable or not self.inner.write_now(offset, buffers):
             await self.inner.write(offset, buffers, durable=durable)
         await sleep_precisely(end)
 
-    def _book(self, offset: int, buffers: Buffers, *, writing: bool) -> float:
+    def _book(self, offset: int, buffers: Buffers, writing: bool) -> float:
         if not self.enabled or offset not in self._timed:
-            return -math.inf
+            return AT_ONCE
         position = offset - self._data_offset_bytes
         return self.drive.book(trio.current_time(), position, total_bytes(buffers), writing=writing)
-
-
-async def sleep_precisely(deadline: float) -> None:
-    """On the real clock trio wakes to the next whole millisecond, which is longer than a flash access."""
-    seconds = deadline - trio.current_time()
-    if seconds <= 0:
-        return
-    virtual = hasattr(trio.lowlevel.current_clock(), "autojump_threshold")
-    if virtual or (timer := _LIBC.timerfd_create(time.CLOCK_MONOTONIC, os.O_CLOEXEC)) < 0:
-        await trio.sleep_until(deadline)
-        return
-    try:
-        _LIBC.timerfd_settime(
-            timer, 0, struct.pack("llll", 0, 0, *divmod(math.ceil(seconds * 1e9), 10**9)), None
-        )
-        await trio.lowlevel.wait_readable(timer)
-    finally:
-        trio.lowlevel.notify_closing(timer)
-        os.close(timer)

@@ -23,19 +23,26 @@ class VolatileCache(Layer):
         """The range of each write with what it replaced, or with None if the write was durable."""
         self._cached_bytes = 0
 
-    def read_now(self, offset: int, buffers: Buffers) -> bool:
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
         return self.inner.read_now(offset, buffers)
+
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
+        if not self.inner.read_now(offset, [memoryview(old := bytearray(total_bytes(buffers)))]):
+            return None
+        self._note(offset, len(old), bytes(old))
+        return self.inner.write_now(offset, buffers)
 
     async def write(self, offset: int, buffers: Buffers, *, durable: bool = False) -> None:
         length = total_bytes(buffers)
-        self._undo.append(
-            (offset, offset + length, None if durable else await read_bytes(self.inner, offset, length))
-        )
+        self._note(offset, length, None if durable else await read_bytes(self.inner, offset, length))
+        await self.inner.write(offset, buffers, durable=durable)
+
+    def _note(self, offset: int, length: int, old: bytes | None) -> None:
+        self._undo.append((offset, offset + length, old))
         self._cached_bytes += length
         while self._cached_bytes > _CACHE_BYTES and len(self._undo) > 1:
             start, end, _ = self._undo.popleft()
             self._cached_bytes -= end - start
-        await self.inner.write(offset, buffers, durable=durable)
 
     async def flush(self) -> None:
         self._undo.clear()

@@ -14,7 +14,7 @@ from raidemu.array.engine import Engine
 from raidemu.array.options import Options
 from raidemu.array.parts import MemberState
 from raidemu.array.scrub import Remedy
-from raidemu.array.status import describe, volume_ranges
+from raidemu.array.status import CacheStatus, describe, volume_ranges
 from raidemu.array.throttle import Throttle
 from raidemu.errors import InputError, RefusedError, without_groups
 from raidemu.members.disks import Mechanism
@@ -54,6 +54,8 @@ class Commands:
         if self.mountpoint:
             status.mounted, status.mountpoint = True, str(self.mountpoint)
             status.loop_device = str(self.loop_device) if self.loop_device else None
+        if cache := engine.cache:
+            status.cache = CacheStatus(cache.capacity_bytes, cache.used_bytes, cache.hits)
         if scrub := engine.scrubbing:
             status.scrub_progress = scrub.done_addresses / scrub.total_addresses
         return dict(msgspec.to_builtins(status))

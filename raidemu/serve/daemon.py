@@ -18,6 +18,7 @@ from raidemu.serve import mounting
 from raidemu.serve.client import array_name
 from raidemu.serve.commands import Commands, answering, opened
 from raidemu.serve.fuse import VolumeOperations, mounted
+from raidemu.serve.polling import start_busy_poll
 from raidemu.serve.requests import Answer
 
 _SETTLE_SECONDS = 2.0
@@ -30,6 +31,7 @@ async def serve(
     options: Options,
     mechanism: Mechanism | None,
     loop: bool,
+    poll_seconds: float,
     ready: Callable[[Answer], None],
 ) -> None:
     """Return after an unmount, SIGTERM, SIGINT or SIGHUP."""
@@ -48,6 +50,7 @@ async def serve(
             mount = _Mount(commands, point)
             with mounted(mount.operations, point, name, read_only=options.read_only), without_groups():
                 os.chdir("/")
+                start_busy_poll(poll_seconds)
                 async with answering(directory, commands), trio.open_nursery() as nursery:
                     nursery.start_soon(mount.start_and_await_signal, loop, ready, signals)
                     await pyfuse3.main(max_tasks=mounting.QUEUE_DEPTH)

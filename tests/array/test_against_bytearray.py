@@ -7,7 +7,7 @@ from torturer.rig import Rig
 from torturer.shapes import SHAPES, geometry_of
 
 from raidemu.array.record import Consistency
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual
 from tests.support import make_rig, noise, overwrite, read, status
 
 steps = st.tuples(

@@ -71,7 +71,7 @@ async def test_a_member_is_replaced_after_two_errors_in_an_hour_or_four_in_a_day
     async with rig.opened() as engine:
         model = await fill(engine)
         for _ in range(errors):
-            trio.lowlevel.current_clock().jump(hours_apart * 3600)
+            trio.lowlevel.current_clock().now += hours_apart * 3600
             await rig.drives[0].inject(FaultKind.BAD_SECTOR, 0, 512)
             assert await read(engine) == model
             await engine.repairs.wait()

@@ -16,7 +16,7 @@ from raidemu.array.record import PLAIN_POLICY, Consistency, Policy, Spec, read_l
 from raidemu.array.spares import idle_spares
 from raidemu.layout.geometry import Geometry
 from raidemu.members.faults import Fault, FaultKind, FaultLayer
-from raidemu.members.member import Buffers, Layer
+from raidemu.members.member import AT_ONCE, Buffers, Layer
 from raidemu.members.memory import MemoryMember
 from raidemu.members.volatile import VolatileCache
 
@@ -34,6 +34,22 @@ class _Cable(Layer):
         if not self._rig.powered:
             raise OSError(errno.ENODEV, "no power")
 
+    def _end_if_booked(self) -> float | None:
+        """An access is done at once, or done but for its time, or takes the long way."""
+        rig = self._rig
+        if not rig.powered or (rig.latency_seconds and rig.chance.random() < 0.6):
+            return None
+        if rig.latency_seconds and rig.chance.random() < 0.5:
+            return trio.current_time() + rig.chance.expovariate(1 / rig.latency_seconds)
+        return AT_ONCE
+
+    def read_now(self, offset: int, buffers: Buffers) -> float | None:
+        return (end := self._end_if_booked()) and self.inner.read_now(offset, buffers) and end
+
+    def write_now(self, offset: int, buffers: Buffers) -> float | None:
+        self._rig.data_written.set()
+        return (end := self._end_if_booked()) and self.inner.write_now(offset, buffers) and end
+
     async def read(self, offset: int, buffers: Buffers) -> None:
         await self._travel()
         await self.inner.read(offset, buffers)
@@ -41,8 +57,6 @@ class _Cable(Layer):
     async def write(self, offset: int, buffers: Buffers, *, durable: bool = False) -> None:
         await self._travel()
         await self.inner.write(offset, buffers)
-        if self._rig.spec.data_offset_bytes <= offset < self._rig.spec.marker_offset:
-            self._rig.data_written.set()
         if durable:
             # Until it returns, a durable write can be torn like any other.
             await self._travel()

@@ -18,7 +18,7 @@ from raidemu.array.policy import deferred
 from raidemu.array.record import Consistency, Policy, layout_of
 from raidemu.array.scrub import Remedy
 from raidemu.array.throttle import Throttle
-from raidemu.array.virtual import run_virtual
+from raidemu.clock import run_virtual
 from raidemu.errors import DataLostError, RefusedError
 from raidemu.layout.forms import Reorganised, Stage, in_form, parse_target
 from raidemu.layout.layout import Layout
@@ -181,6 +181,7 @@ class Trial:
                 force=True,
                 timeout_seconds=1,
                 max_rate=rate,
+                cache_bytes=chance.choice((0, 8192, 1 << 20)),
                 rebuild_delay_seconds=delay,
                 observer=self._note,
             ) as engine:
@@ -292,8 +293,8 @@ class Trial:
         if kind is not FaultKind.BAD_SECTOR:
             # Checks across groups, added now or later, carry the damage to their other groups.
             start, end = layout.volume_range(0, address, address + spec.sector_bytes)
-            piece = self._widest.split(start, end)[0]
-            self._model.tainted |= _sectors_at(self._widest, piece.start, piece.end)
+            _, _, start, end, _ = self._widest.split(start, end)[0]
+            self._model.tainted |= _sectors_at(self._widest, start, end)
         await drive.inject(kind, offset, spec.sector_bytes)
         if kind is FaultKind.DROP_WRITES:
             # The fault stays with the offset, and must not outlive that offset's use for this stripe.

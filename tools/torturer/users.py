@@ -68,7 +68,7 @@ class Users:
         spec, layout = self._rig.spec, self._engine.state.layout
         grain = spec.sector_bytes * layout.interleave
         pieces = layout.split(offset - offset % grain, offset + length + -(offset + length) % grain)
-        self.regions_written |= {(layout, piece.start // spec.region_bytes) for piece in pieces}
+        self.regions_written |= {(layout, piece[2] // spec.region_bytes) for piece in pieces}
 
     async def read(self, offset: int, length: int) -> bytes | None:
         with self._model.reading() as began:

@@ -1,0 +1,76 @@
+"""Recently read and written data and checks, which spare a small write some of its reads.
+
+It never answers a user's read, and it forgets a member once a fault has been injected there. So the
+array meets every fault just as it would without it.
+"""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+from raidemu.array.parts import Copy, Extent
+from raidemu.array.state import ArrayState
+from raidemu.units import KIB
+
+LONGEST_REQUEST_BYTES = 256 * KIB
+"""Longer ones would only push out what is useful."""
+_OVERHEAD_BYTES = 512
+_MOST_PARTS = 64
+
+
+class UnitCache:
+    def __init__(self, state: ArrayState, capacity_bytes: int) -> None:
+        self._state = state
+        self._unit_bytes = state.layout.unit_bytes
+        self._version = state.version
+        self._units: OrderedDict[tuple[Copy, int], dict[int, bytes]] = OrderedDict()
+        """For a copy and a stripe, parts by their offset on the member. The least recent come first."""
+        self.capacity_bytes = capacity_bytes
+        self.used_bytes = 0
+        self.hits = 0
+
+    def supply(self, extents: Sequence[Extent], arena: memoryview) -> list[Extent]:
+        """Fill in what is known, and return the rest."""
+        if self._version != self._state.version:
+            self._units.clear()
+            self._version, self.used_bytes = self._state.version, 0
+        missing = []
+        for extent in extents:
+            copy, address, offset, at, length = extent
+            if parts := self._units.get((copy, address // self._unit_bytes)):
+                for start, data in parts.items():
+                    if start <= offset <= start + len(data) - length and copy.member.is_steady:
+                        arena[at : at + length] = memoryview(data)[offset - start :][:length]
+                        self.hits += 1
+                        break
+                else:
+                    missing.append(extent)
+            else:
+                missing.append(extent)
+        return missing
+
+    def forget(self, extents: Sequence[Extent]) -> None:
+        """They are about to be written."""
+        for copy, address, offset, _, length in extents if self._units else ():
+            if parts := self._units.get((copy, address // self._unit_bytes)):
+                self._drop(parts, offset, offset + length)
+
+    def keep(self, extents: Sequence[Extent], arena: memoryview) -> None:
+        """The members hold just this, and no write to it is under way."""
+        units = self._units
+        if self._version != self._state.version:
+            self.supply((), arena)
+        for copy, address, offset, at, length in extents:
+            if (parts := units.get(key := (copy, address // self._unit_bytes))) is None:
+                parts = units[key] = {}
+                self.used_bytes += _OVERHEAD_BYTES
+            else:
+                units.move_to_end(key)
+                self._drop(parts, *((offset, offset + length) if len(parts) < _MOST_PARTS else (0, 1 << 62)))
+            parts[offset] = arena[at : at + length].tobytes()
+            self.used_bytes += length
+        while self.used_bytes > self.capacity_bytes:
+            self.used_bytes -= _OVERHEAD_BYTES + sum(map(len, units.popitem(last=False)[1].values()))
+
+    def _drop(self, parts: dict[int, bytes], low: int, high: int) -> None:
+        for start in [start for start, data in parts.items() if low - len(data) < start < high]:
+            self.used_bytes -= len(parts.pop(start))
