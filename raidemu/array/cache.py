@@ -11,8 +11,10 @@ from raidemu.array.parts import Copy, Extent
 from raidemu.array.state import ArrayState
 from raidemu.units import KIB
 
-LONGEST_REQUEST_BYTES = 256 * KIB
+_LONGEST_REQUEST_BYTES = 256 * KIB
 """Longer ones would only push out what is useful."""
+_MOST_CREDIT, _CREDIT_FOR_A_HIT, _SAMPLING = 4096, 16, 32
+"""Keeping costs time. Each request uses up a credit, and without any only one in so many is kept."""
 _OVERHEAD_BYTES = 512
 _MOST_PARTS = 64
 
@@ -27,6 +29,18 @@ class UnitCache:
         self.capacity_bytes = capacity_bytes
         self.used_bytes = 0
         self.hits = 0
+        self._credit = _MOST_CREDIT
+        self._requests = 0
+
+    def wants(self, request_bytes: int) -> bool:
+        """Whether to `keep` what a request has read or written."""
+        if request_bytes > _LONGEST_REQUEST_BYTES:
+            return False
+        if self._credit:
+            self._credit -= 1
+            return True
+        self._requests += 1
+        return not self._requests % _SAMPLING
 
     def supply(self, extents: Sequence[Extent], arena: memoryview) -> list[Extent]:
         """Fill in what is known, and return the rest."""
@@ -41,6 +55,7 @@ class UnitCache:
                     if start <= offset <= start + len(data) - length and copy.member.is_steady:
                         arena[at : at + length] = memoryview(data)[offset - start :][:length]
                         self.hits += 1
+                        self._credit = min(self._credit + _CREDIT_FOR_A_HIT, _MOST_CREDIT)
                         break
                 else:
                     missing.append(extent)

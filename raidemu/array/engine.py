@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 
 import numpy as np
 import trio
@@ -104,6 +104,9 @@ class Engine:
         self._check_range(offset, len(view))
         self.throttle.begin_request()
         try:
+            if 0 < len(view) <= self._whole_bytes:
+                await self._writer.write(offset, view)
+                return
             for start, end in self._windows(offset, len(view)):
                 await self._writer.write(start, view[start - offset : end - offset])
         finally:
@@ -163,14 +166,13 @@ class Engine:
         if not 0 <= offset <= offset + length <= self.size_bytes:
             raise ValueError(f"{length} bytes at {offset} do not lie within the volume")
 
-    def _windows(self, offset: int, length: int) -> list[Range]:
-        end, windows = offset + length, []
+    def _windows(self, offset: int, length: int) -> Iterator[Range]:
+        end = offset + length
         while offset < end:
             fits = end - offset <= self._whole_bytes
             stop = end if fits else offset - offset % self._stripe_bytes + self._window_bytes
-            windows.append((offset, stop))
+            yield offset, stop
             offset = stop
-        return windows
 
     @contextlib.asynccontextmanager
     async def running(self, *, serving: bool = True) -> AsyncIterator["Engine"]:

@@ -6,7 +6,6 @@ from typing import cast
 import numpy as np
 
 from raidemu.array.batch import Batch, segments_of
-from raidemu.array.cache import LONGEST_REQUEST_BYTES
 from raidemu.array.locks import StripeLocks
 from raidemu.array.parts import Extent, Group
 from raidemu.array.routes import Route
@@ -36,7 +35,7 @@ class Reader:
             arena, moment, changes = np.empty(end - offset, np.uint8), state.writes.now, state.changes
             if await self._transfers.read(extents, arena) and version == state.version:
                 cache = self._transfers.cache
-                if cache and end - offset <= LONGEST_REQUEST_BYTES and changes == state.changes:
+                if cache and cache.wants(end - offset) and changes == state.changes:
                     size, is_idle = state.spec.region_bytes, state.writes.is_idle_since
                     cache.keep([one for one in extents if is_idle(one[1] // size, moment)], arena.data)
                 return arena

@@ -54,6 +54,9 @@ class Throttle:
         self._requests -= 1
         self._last_request = trio.current_time()
 
+    def has_no_requests(self) -> bool:
+        return not self._requests
+
     def users_are_busy(self) -> bool:
         return self._requests > 0 or trio.current_time() - self._last_request < _QUIET_SECONDS
 

@@ -30,6 +30,12 @@ _OFFSET = operator.itemgetter(1)
 def _coalesce(extents: Sequence[Extent], arena: memoryview) -> list[_Run]:
     """Batches are planned in order of address, so a run only ever grows at its end."""
     runs: list[_Run] = []
+    if not extents or extents[0][1] == extents[-1][1]:
+        # Within one stripe, no two lie on the same member.
+        for extent in extents:
+            copy, _, offset, at, length = extent
+            runs.append((copy.member, offset, [arena[at : at + length]], [extent]))
+        return runs
     ends: dict[tuple[MemberState, int], _Run] = {}
     for extent in extents:
         copy, _, offset, at, length = extent
@@ -63,20 +69,17 @@ class Transfers:
     ) -> tuple[list[_Run], list[MemberState], float]:
         """Do what needs no waiting. Returns the other runs, and who has modelled time left, until when."""
         waiting, booked, latest = [], [], AT_ONCE
-        if extents and extents[0][1] != extents[-1][1]:
-            runs = _coalesce(extents, arena)
-        else:
-            runs = [(one[0].member, one[2], [arena[one[3] : one[3] + one[4]]], [one]) for one in extents]
-        for run in runs:
-            member, offset, buffers, _ = run
+        for run in _coalesce(extents, arena):
+            member, offset, buffers, parts = run
+            length = parts[0][4] if len(buffers) == 1 else total_bytes(buffers)
             counters, device = member.counters, member.device if member.presence is Presence.PRESENT else None
             if writing:
                 counters.writes += 1
-                counters.written_bytes += total_bytes(buffers)
+                counters.written_bytes += length
                 end = device.write_now(offset, buffers) if device else None
             else:
                 counters.reads += 1
-                counters.read_bytes += total_bytes(buffers)
+                counters.read_bytes += length
                 end = device.read_now(offset, buffers) if device else None
             if end is None:
                 waiting.append(run)

@@ -8,7 +8,6 @@ import trio
 
 from raidemu.array import survey
 from raidemu.array.batch import Batch, segments_of
-from raidemu.array.cache import LONGEST_REQUEST_BYTES
 from raidemu.array.healer import Healer
 from raidemu.array.intent import Intent
 from raidemu.array.locks import StripeLocks
@@ -112,11 +111,13 @@ class Writer:
         size, regions = state.spec.region_bytes, set()
         for _, _, start, end, _ in pieces:
             regions.add(start // size)
-            if (group := state.group_at(start)).unsynced and group.unsynced.overlaps(start, end):
+            if (
+                group := state.groups[start // state.layout.group_addresses]
+            ).unsynced and group.unsynced.overlaps(start, end):
                 # New data deserves redundancy at once, so it does not wait for the resync to come by.
                 await self._healer.resync(group, start, end, even_if_lost=True)
                 state.promise()
-        cache = transfers.cache if length <= LONGEST_REQUEST_BYTES else None
+        cache = transfers.cache
         batch, irregular = self._plan(pieces, length)
         state.writes.begin(regions)
         try:
@@ -137,7 +138,7 @@ class Writer:
             elif (failed := await transfers.write(batch.writes, arena)) or self._recorder.is_behind:
                 with trio.CancelScope(shield=True):
                     await self._confirm(pieces, failed)
-            if cache and version == state.version:
+            if cache and cache.wants(length) and version == state.version:
                 cache.keep(batch.writes, arena.data)
         finally:
             state.writes.end(regions)

@@ -1,5 +1,6 @@
 """The `raidemu` command."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -70,6 +71,8 @@ def _spread_lists(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    # At its default pace the collector takes a quarter of the time to start, and finds nothing.
+    gc.set_threshold(100_000)
     # A path need not be valid in the terminal's encoding.
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -88,4 +91,5 @@ def main() -> None:
         complain(message)
     except (KeyboardInterrupt, typer.Abort):
         exit_status = 130
+    gc.freeze()
     sys.exit(exit_status)

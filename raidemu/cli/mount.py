@@ -53,7 +53,7 @@ def mount(
     cache: Annotated[
         str,
         typer.Option(metavar="SIZE", help="Keep recent units, to spare small writes their reads; or none."),
-    ] = "16MiB",
+    ] = "4MiB",
     busy_poll: Annotated[
         str,
         typer.Option(

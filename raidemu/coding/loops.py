@@ -26,7 +26,7 @@ Offsets = NDArray[np.int64]
 Kernel = Callable[[Bytes, Bytes, Offsets, int, Bytes], bool]
 """It returns False, and does nothing, if the runs do not fit."""
 
-_VECTORS_PER_STEP = 4
+_INDEX = ir.IntType(64)
 _AFFINE_AT = 32
 
 
@@ -56,7 +56,7 @@ class _Vectors:
         self.type = ir.VectorType(ir.IntType(8), width)
 
     def pointer(self, base: Any, offset: int, width: int) -> Any:
-        address = self.builder.gep(base, [ir.IntType(64)(offset)])
+        address = self.builder.gep(base, [_INDEX(offset)])
         return self.builder.bitcast(address, ir.VectorType(ir.IntType(8), width).as_pointer())
 
     def load(self, base: Any, index: int) -> Any:
@@ -86,49 +86,107 @@ class _Vectors:
         return self.builder.call(function, arguments)
 
 
-def _emit_combine(context: Any, vectors: _Vectors, signature: Any, arguments: Any) -> None:
-    """For each step along the run, for each target: sum the sources in registers, then store once."""
-    builder, index = vectors.builder, ir.IntType(64)
-    matrix, arena, offsets, tables = (
-        context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 1, 2, 4)
-    )
-    targets, sources = cgutils.unpack_tuple(builder, matrix.shape)
-    sums = [cgutils.alloca_once(builder, vectors.type) for _ in range(_VECTORS_PER_STEP)]
-    step = index(vectors.width * _VECTORS_PER_STEP)
+class _Emitter:
+    """Emits the loops of one kernel. Each steps along the runs, sums in registers, and stores once."""
 
-    def run(number: Any, position: Any) -> Any:
-        offset = builder.load(builder.gep(offsets.data, [number]))
-        return builder.gep(arena.data, [builder.add(offset, position)])
+    def __init__(self, context: Any, vectors: _Vectors, signature: Any, arguments: Any) -> None:
+        self._vectors, self._builder, self._length = vectors, vectors.builder, arguments[3]
+        self._matrix, self._arena, self._offsets, self._tables = (
+            context.make_array(signature.args[at])(context, self._builder, arguments[at])
+            for at in (0, 1, 2, 4)
+        )
+        self._targets, self._sources = cgutils.unpack_tuple(self._builder, self._matrix.shape)
 
-    def accumulate(source: Any, table: Any) -> None:
-        for lane, total in enumerate(sums):
-            value = vectors.load(source, lane)
-            term = value if table is None else vectors.multiply(value, table)
-            builder.store(builder.xor(builder.load(total), term), total)
+    def emit(self) -> None:
+        builder = self._builder
+        products = cgutils.alloca_once_value(builder, _INDEX(0))
+        with cgutils.for_range(builder, self._matrix.nitems) as cell:
+            is_product = builder.icmp_unsigned(">", self._coefficient(_INDEX(0), cell.index), _INDEX(1))
+            builder.store(builder.add(builder.load(products), builder.zext(is_product, _INDEX)), products)
+        is_dense = builder.icmp_unsigned(
+            ">", builder.shl(builder.load(products), _INDEX(1)), self._matrix.nitems
+        )
+        otherwise, done = builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(builder.select(is_dense, self._targets, _INDEX(0)), otherwise)
+        for targets in (2, 3):
+            switch.add_case(_INDEX(targets), block := builder.append_basic_block())
+            builder.position_at_end(block)
+            self._all_at_once(targets)
+            builder.branch(done)
+        builder.position_at_end(otherwise)
+        self._one_by_one()
+        builder.branch(done)
+        builder.position_at_end(done)
 
-    with (
-        cgutils.for_range_slice(builder, index(0), arguments[3], step) as (position, _),
-        cgutils.for_range(builder, targets) as target,
-    ):
+    def _one_by_one(self) -> None:
+        """Target by target, skipping zeros and multiplying by no 1."""
+        builder, sums = self._builder, self._new_sums(4)
+        with self._steps(sums) as (position, _), cgutils.for_range(builder, self._targets) as target:
+            self._clear(sums)
+            with cgutils.for_range(builder, self._sources) as source:
+                coefficient = self._coefficient(target.index, source.index)
+                with builder.if_then(builder.icmp_unsigned("==", coefficient, _INDEX(1))):
+                    self._add(sums, self._load(source.index, position, sums), None)
+                with builder.if_then(builder.icmp_unsigned(">", coefficient, _INDEX(1))):
+                    self._add(sums, self._load(source.index, position, sums), coefficient)
+            self._store(sums, target.index, position)
+
+    def _all_at_once(self, targets: int) -> None:
+        """Each source is loaded and split into nibbles once. Only AVX-512 has registers for long steps."""
+        rows = [self._new_sums(4 if self._vectors.width == 64 else 2) for _ in range(targets)]
+        with self._steps(rows[0]) as (position, _):
+            for sums in rows:
+                self._clear(sums)
+            with cgutils.for_range(self._builder, self._sources) as source:
+                values = self._load(source.index, position, rows[0])
+                for target, sums in enumerate(rows):
+                    self._add(sums, values, self._coefficient(_INDEX(target), source.index))
+            for target, sums in enumerate(rows):
+                self._store(sums, _INDEX(target), position)
+
+    def _new_sums(self, count: int) -> list[Any]:
+        return [cgutils.alloca_once(self._builder, self._vectors.type) for _ in range(count)]
+
+    def _steps(self, sums: list[Any]) -> Any:
+        return cgutils.for_range_slice(
+            self._builder, _INDEX(0), self._length, _INDEX(self._vectors.width * len(sums))
+        )
+
+    def _coefficient(self, target: Any, source: Any) -> Any:
+        builder = self._builder
+        cell = builder.add(builder.mul(target, self._sources), source)
+        return builder.zext(builder.load(builder.gep(self._matrix.data, [cell])), _INDEX)
+
+    def _run(self, number: Any, position: Any) -> Any:
+        offset = self._builder.load(self._builder.gep(self._offsets.data, [number]))
+        return self._builder.gep(self._arena.data, [self._builder.add(offset, position)])
+
+    def _clear(self, sums: list[Any]) -> None:
         for total in sums:
-            builder.store(vectors.type(None), total)
-        with cgutils.for_range(builder, sources) as source:
-            cell = builder.add(builder.mul(target.index, sources), source.index)
-            coefficient = builder.zext(builder.load(builder.gep(matrix.data, [cell])), index)
-            with builder.if_then(builder.icmp_unsigned("==", coefficient, index(1))):
-                accumulate(run(source.index, position), None)
-            with builder.if_then(builder.icmp_unsigned(">", coefficient, index(1))):
-                table = builder.gep(tables.data, [builder.mul(coefficient, index(_TABLES.shape[1]))])
-                accumulate(run(source.index, position), table)
-        destination = run(builder.add(sources, target.index), position)
+            self._builder.store(self._vectors.type(None), total)
+
+    def _load(self, source: Any, position: Any, sums: list[Any]) -> list[Any]:
+        run = self._run(source, position)
+        return [self._vectors.load(run, lane) for lane in range(len(sums))]
+
+    def _add(self, sums: list[Any], values: list[Any], coefficient: Any) -> None:
+        builder = self._builder
+        if coefficient is not None:
+            table = builder.gep(self._tables.data, [builder.mul(coefficient, _INDEX(_TABLES.shape[1]))])
+            values = [self._vectors.multiply(value, table) for value in values]
+        for total, value in zip(sums, values, strict=True):
+            builder.store(builder.xor(builder.load(total), value), total)
+
+    def _store(self, sums: list[Any], target: Any, position: Any) -> None:
+        run = self._run(self._builder.add(self._sources, target), position)
         for lane, total in enumerate(sums):
-            vectors.store(builder.load(total), destination, lane)
+            self._vectors.store(self._builder.load(total), run, lane)
 
 
 def _vector_loop(width: int, instruction: str) -> Any:
     def typer(_context: Any, matrix: Any, arena: Any, offsets: Any, length: Any, tables: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            _emit_combine(context, _Vectors(builder, width, instruction), signature, arguments)
+            _Emitter(context, _Vectors(builder, width, instruction), signature, arguments).emit()
             return context.get_dummy_value()
 
         if matrix.layout == arena.layout == "C":

@@ -42,7 +42,8 @@ class Meter:
 
     def __init__(self, stand: Stand) -> None:
         self._stand = stand
-        self._origin = trio.current_time()
+        self._time = trio.lowlevel.current_clock().current_time
+        self._origin = self._time()
         self._ends, self._latencies = array("d"), array("d")
         self._sizes, self._phases = array("q"), array("b")
         """A size of -1 marks an error."""
@@ -55,11 +56,11 @@ class Meter:
         self._stopped_at: float | None = None
 
     def start(self) -> None:
-        self._origin = trio.current_time()
+        self._origin = self._time()
         self._progress = [(0.0, None)]
 
     def now(self) -> float:
-        return trio.current_time() - self._origin if self._stopped_at is None else self._stopped_at
+        return self._time() - self._origin if self._stopped_at is None else self._stopped_at
 
     def deadline(self, seconds: float) -> float:
         return self._origin + seconds

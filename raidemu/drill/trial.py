@@ -238,7 +238,7 @@ class _Trial:
         """One place in the queue. The time that a due request waits for a free one counts."""
         volume, meter = self._volume, self.meter
         for due_seconds, action, offset, length in requests:
-            began = trio.current_time()
+            began = meter.now()
             if due_seconds is not None:
                 await sleep_precisely(meter.deadline(due_seconds))
                 self._late_seconds = max(self._late_seconds, meter.now() - due_seconds)
@@ -252,5 +252,5 @@ class _Trial:
             except DataLostError:
                 await trio.sleep(_ERROR_PAUSE_SECONDS)
             # Without a disk model a request may never wait, and nothing else would get to run.
-            if trio.current_time() == began or not self._scenario.virtual:
+            if meter.now() == began or not self._scenario.virtual:
                 await trio.lowlevel.checkpoint()

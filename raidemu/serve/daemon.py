@@ -1,6 +1,7 @@
 """The life of a mount, from opening the array to closing it."""
 
 import contextlib
+import gc
 import os
 import signal
 from collections.abc import AsyncIterator, Callable
@@ -18,7 +19,7 @@ from raidemu.serve import mounting
 from raidemu.serve.client import array_name
 from raidemu.serve.commands import Commands, answering, opened
 from raidemu.serve.fuse import VolumeOperations, mounted
-from raidemu.serve.polling import start_busy_poll
+from raidemu.serve.polling import looking_ahead
 from raidemu.serve.requests import Answer
 
 _SETTLE_SECONDS = 2.0
@@ -50,10 +51,12 @@ async def serve(
             mount = _Mount(commands, point)
             with mounted(mount.operations, point, name, read_only=options.read_only), without_groups():
                 os.chdir("/")
-                start_busy_poll(poll_seconds)
+                # What exists by now stays for good, and the collector need not go through it again and again.
+                gc.freeze()
                 async with answering(directory, commands), trio.open_nursery() as nursery:
                     nursery.start_soon(mount.start_and_await_signal, loop, ready, signals)
-                    await pyfuse3.main(max_tasks=mounting.QUEUE_DEPTH)
+                    with looking_ahead(commands.engine.throttle.has_no_requests, poll_seconds):
+                        await pyfuse3.main(max_tasks=mounting.QUEUE_DEPTH)
                     # An unmount request ends the main loop before it has its own answer.
                     async with mount.stopping:
                         nursery.cancel_scope.cancel()

@@ -27,11 +27,14 @@ def test_a_kernel_gives_every_product_of_the_field(variant):
 @pytest.mark.parametrize(
     ("targets", "sources", "length"), [(1, 4, 512), (2, 8, 65536), (5, 3, 1536), (3, 252, 512)]
 )
+@pytest.mark.parametrize(
+    "coefficients", [[0, 1, 1, 2, 29], [0, 1, *range(2, 256, 9)]], ids=["sparse", "dense"]
+)
 def test_a_kernel_matches_the_reference_at_odd_addresses_and_touches_nothing_else(
-    variant, targets, sources, length
+    variant, targets, sources, length, coefficients
 ):
     random = np.random.default_rng(sources)
-    matrix = random.choice(np.array([0, 1, 1, 2, 29, 142, 255], np.uint8), (targets, sources))
+    matrix = random.choice(np.array(coefficients, np.uint8), (targets, sources))
     offsets = [3 + index * (length + 7) for index in random.permutation(sources + targets)]
     arena = random.integers(0, 256, (sources + targets) * (length + 7), np.uint8)
     expected = arena.copy()
