@@ -8,7 +8,8 @@ from typing import Annotated
 import typer
 
 from raidemu.cli import geometry as shared
-from raidemu.cli.common import Array, RebuildAt, complain, console, parsed, say
+from raidemu.cli.common import Array, RebuildAt, parsed
+from raidemu.cli.output import complain, console, say
 from raidemu.errors import choose
 from raidemu.units import format_size, parse_size
 

@@ -6,17 +6,8 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import (
-    AsJson,
-    complain,
-    console,
-    parsed,
-    print_json,
-    printable,
-    progress_line,
-    say,
-    tabulate,
-)
+from raidemu.cli.common import AsJson, parsed
+from raidemu.cli.output import complain, console, print_json, printable, progress_line, say, tabulate
 from raidemu.errors import InputError
 from raidemu.units import format_duration, parse_duration
 

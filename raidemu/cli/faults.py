@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import Array, MemberText, member_name, parsed, say
-from raidemu.cli.status import summary
+from raidemu.cli.common import Array, MemberText, member_name, parsed
+from raidemu.cli.describing import summary
+from raidemu.cli.output import say
 from raidemu.errors import InputError
 from raidemu.serve.client import perform
 from raidemu.serve.requests import Fail, Inject

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from raidemu.cli.common import AsJson, complain, console, print_json, say, tabulate
+from raidemu.cli.common import AsJson
+from raidemu.cli.output import complain, console, print_json, say, tabulate
 from raidemu.errors import InputError
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import Array, AsJson, RebuildAt, print_json, say
-from raidemu.cli.status import members_named, policy_line, summary
+from raidemu.cli.common import Array, AsJson, RebuildAt
+from raidemu.cli.describing import members_named, policy_line, summary
+from raidemu.cli.output import print_json, say
 from raidemu.serve.client import perform
 from raidemu.serve.requests import GetStatus, Harden, Place, SetPolicy
 

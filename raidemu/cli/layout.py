@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from raidemu.cli import geometry as shared
-from raidemu.cli.common import AsJson, console, print_json, show
+from raidemu.cli.common import AsJson
+from raidemu.cli.output import console, print_json, show
 
 if TYPE_CHECKING:
     from rich.console import Console

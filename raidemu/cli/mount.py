@@ -8,8 +8,9 @@ from typing import Annotated
 import typer
 
 from raidemu.array.options import Options, parse_cache, parse_error_limits, parse_timeout
-from raidemu.cli.common import Array, MaxRate, MinRate, parsed, say
-from raidemu.cli.status import summary
+from raidemu.cli.common import Array, MaxRate, MinRate, parsed
+from raidemu.cli.describing import summary
+from raidemu.cli.output import say
 from raidemu.errors import InputError, RefusedError
 from raidemu.members.disks import PRESETS, Disk, disk_from
 from raidemu.serve.client import ask_owner, perform

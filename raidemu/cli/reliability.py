@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from raidemu.cli import geometry as shared
-from raidemu.cli.common import AsJson, complain, console, print_json, progress_line, say, tabulate
+from raidemu.cli.common import AsJson
+from raidemu.cli.output import complain, console, print_json, progress_line, say, tabulate
 from raidemu.errors import InputError
 
 if TYPE_CHECKING:

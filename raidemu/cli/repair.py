@@ -9,19 +9,9 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import (
-    Array,
-    AsJson,
-    MaxRate,
-    MemberText,
-    MinRate,
-    console,
-    member_name,
-    parsed,
-    print_json,
-    say,
-)
-from raidemu.cli.status import finished_line, progress_line, ranges_line, rates_line, summary, way_back
+from raidemu.cli.common import Array, AsJson, MaxRate, MemberText, MinRate, member_name, parsed
+from raidemu.cli.describing import finished_line, progress_line, ranges_line, rates_line, summary, way_back
+from raidemu.cli.output import console, print_json, say
 from raidemu.errors import RefusedError
 from raidemu.serve.client import ask_owner, perform
 from raidemu.serve.requests import Add, Answer, GetStatus, Replace, SetRates, StartScrub, Wait

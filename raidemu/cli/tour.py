@@ -18,8 +18,8 @@ import numpy as np
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from raidemu.cli.common import console
-from raidemu.cli.status import finished_line, progress_line
+from raidemu.cli.describing import finished_line, progress_line
+from raidemu.cli.output import console
 from raidemu.errors import InputError, RefusedError
 from raidemu.members.host import find_program
 from raidemu.serve.client import ask_owner, perform

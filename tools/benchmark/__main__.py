@@ -1,7 +1,7 @@
 """Measure raidemu and its peers in one run, and compare the medians with the targets.
 
 The peers are Debian's libnbd-bin, nbdkit, zfs-fuse and libisal2; any that is not installed is skipped.
-It needs an idle machine, and 11 GiB of RAM for the members.
+It needs an idle machine, and 13 GiB of RAM for the members.
 """
 
 import argparse

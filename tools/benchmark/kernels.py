@@ -26,13 +26,13 @@ def _rate(work: Callable[[], object], size_bytes: int, seconds: float) -> float:
     return calls * size_bytes / elapsed / 1e9
 
 
-def _isal(library: ctypes.CDLL, matrix: Bytes, arena: Bytes) -> Callable[[], object]:
+def _isal(library: ctypes.CDLL, matrix: Bytes, arena: Bytes, function: str) -> Callable[[], object]:
     targets, sources = matrix.shape
     tables = ctypes.create_string_buffer(32 * matrix.size)
     library.ec_init_tables(sources, targets, matrix.tobytes(), tables)
     units = [arena.ctypes.data + at for at in range(0, len(arena), _UNIT)]
     inputs, outputs = ((ctypes.c_void_p * len(part))(*part) for part in (units[:sources], units[sources:]))
-    return functools.partial(library.ec_encode_data, _UNIT, sources, targets, tables, inputs, outputs)
+    return functools.partial(getattr(library, function), _UNIT, sources, targets, tables, inputs, outputs)
 
 
 def _matrices() -> dict[str, Bytes]:
@@ -50,19 +50,23 @@ def coding(figures: Figures, options: Namespace) -> None:
         library = ctypes.CDLL("libisal.so.2")
     except OSError:
         library, figures.skipped["ISA-L"] = None, "install libisal2"
-    # ISA-L of that age has no GFNI, so our AVX2 kernel is shown as well.
-    variants = dict.fromkeys(
-        [kernels.variants()[0], *(name for name in kernels.variants() if name == "avx2")]
-    )
+    # ISA-L of that age has no GFNI, so the two AVX2 kernels are compared as well.
+    rivals = {kernels.variants()[0]: ("ISA-L", "ec_encode_data")}
+    if "avx2" in kernels.variants()[1:]:
+        rivals["avx2"] = ("ISA-L avx2", "ec_encode_data_avx2")
     for name, matrix in _matrices().items():
         block = np.random.default_rng(0).integers(0, 256, sum(matrix.shape) * _UNIT + 64, np.uint8)
         arena = block[-block.ctypes.data % 64 :][: sum(matrix.shape) * _UNIT]
         offsets = list(range(0, len(arena), _UNIT))
         work = {
             variant: functools.partial(kernels.combine, matrix, arena, offsets, _UNIT, variant)
-            for variant in variants
+            for variant in rivals
         }
-        work |= {"ISA-L": _isal(library, matrix, arena)} if library else {}
+        work |= (
+            {who: _isal(library, matrix, arena, function) for who, function in rivals.values()}
+            if library
+            else {}
+        )
         results = set()
         for call in work.values():
             arena[8 * _UNIT :] = 0
@@ -73,5 +77,5 @@ def coding(figures: Figures, options: Namespace) -> None:
         for _ in range(options.rounds):
             for who, call in work.items():
                 figures.add(f"{name}: {who}", _rate(call, 8 * _UNIT, options.seconds / 8), "GB/s")
-        for turn, variant in enumerate(variants):
-            figures.compare(f"{name}: {variant}", f"{name}: ISA-L", None if turn else 0.85)
+        for variant, (who, _) in rivals.items():
+            figures.compare(f"{name}: {variant}", f"{name}: {who}", 0.85)

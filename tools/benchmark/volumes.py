@@ -80,6 +80,7 @@ def peers(figures: Figures, options: Namespace) -> None:
     contenders: Contenders = {
         "ceiling": (servers.ceiling(options.home / "ceiling", VOLUME_BYTES), LOADS),
         "raid5": (array(options, "raid5", "raid5:4+1", 4), LOADS),
+        "raid5, no polling": (array(options, "asleep", "raid5:4+1", 4, "--busy-poll none"), LOADS),
         "degraded": (array(options, "degraded", "raid5:4+1", 4), ["1 MiB read"]),
         "raid6:8+2": (array(options, "raid6", "raid6:8+2", 8), ["1 MiB write"]),
         "2d:3x3": (array(options, "2d", "2d:3x3", 9), ["1 MiB write"]),
@@ -92,6 +93,7 @@ def peers(figures: Figures, options: Namespace) -> None:
     _race(figures, options, contenders)
     for load, (_, _, least) in LOADS.items():
         figures.compare(f"{load}: raid5", f"{load}: ceiling", least)
+        figures.compare(f"{load}: raid5, no polling", f"{load}: ceiling")
     for peer in ("nbdfuse", "zfs-fuse"):
         for load in LOADS:
             figures.compare(f"{load}: raid5", f"{load}: {peer}", 1)
