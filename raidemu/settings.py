@@ -54,7 +54,7 @@ def read_toml(path: Path) -> Settings:
         "(?m)^[ \t\xa0]*[\\w-]+[ \t\xa0]*=[ \t\xa0]*", lambda key: key[0].replace("\xa0", " "), text
     )
     try:
-        settings = _with_plain_keys(tomllib.loads(text))
+        settings = with_plain_keys(tomllib.loads(text))
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path} is not valid TOML: {error}; text and quantities need quotes, as in "10s"'
@@ -66,9 +66,9 @@ def plain_key(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
-def _with_plain_keys(value: Any) -> Any:
+def with_plain_keys(value: Any) -> Any:
     if isinstance(value, list):
-        return [_with_plain_keys(item) for item in value]
+        return [with_plain_keys(item) for item in value]
     if isinstance(value, str) and re.search("[\udc80-\udcff]", value):
         raise InputError(f"the text {value!a} is not UTF-8; save the file as UTF-8")
     if not isinstance(value, dict):
@@ -77,7 +77,7 @@ def _with_plain_keys(value: Any) -> Any:
     for key, item in value.items():
         if plain_key(key) in table:
             raise ValueError(f"{plain_key(key)} is given twice")
-        table[plain_key(key)] = _with_plain_keys(item)
+        table[plain_key(key)] = with_plain_keys(item)
     return table
 
 

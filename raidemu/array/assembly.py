@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from raidemu.array.record import LINEAGE_RUNS, Label, Presence, Record
+from raidemu.array.record import LINEAGE_RUNS, Label, MdOrigin, Presence, Record
 from raidemu.array.state import ArrayState
 from raidemu.errors import RefusedError
 from raidemu.members.label import END_MARKER, PAGE_BYTES
@@ -36,10 +36,12 @@ class Assembly:
     """Why each other path plays no part."""
     unread: dict[int, tuple[str, Member]] = field(default_factory=dict)
     """Where members are known to be even if their labels could not be read, so that they can return."""
+    md: MdOrigin | None = None
 
     def state(self) -> ArrayState:
         """The recorded state, with the members that were not found, or not trusted, taken out."""
         state = ArrayState(self.record)
+        state.md = self.md
         for member in state.members.values():
             member.path, member.device = self.unread.get(member.id, (None, None))
             if found := self.members.get(member.id):

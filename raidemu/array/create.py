@@ -83,7 +83,7 @@ async def prepare_member(device: Member, spec: Spec) -> None:
     await device.flush()
 
 
-async def write_first_labels(spec: Spec, devices: Sequence[Member], policy: Policy = PLAIN_POLICY) -> None:
+def first_record(spec: Spec, policy: Policy = PLAIN_POLICY) -> Record:
     geometry, first = spec.geometry, Mark(0, 1)
     members = tuple(
         MemberRecord(
@@ -91,9 +91,11 @@ async def write_first_labels(spec: Spec, devices: Sequence[Member], policy: Poli
         )
         for index in range(geometry.members)
     )
-    payload = encode(
-        Record(spec, (first,), first, first, members, tuple(range(geometry.slots)), policy=policy)
-    )
+    return Record(spec, (first,), first, first, members, tuple(range(geometry.slots)), policy=policy)
+
+
+async def write_first_labels(spec: Spec, devices: Sequence[Member], policy: Policy = PLAIN_POLICY) -> None:
+    payload = encode(record := first_record(spec, policy))
 
     async def write(member_id: int, device: Member) -> None:
         await prepare_member(device, spec)
@@ -101,5 +103,5 @@ async def write_first_labels(spec: Spec, devices: Sequence[Member], policy: Poli
             await device.write(offset, [memoryview(label.seal(member_id, payload))], durable=True)
 
     async with trio.open_nursery() as nursery:
-        for member, device in zip(members, devices, strict=True):
+        for member, device in zip(record.members, devices, strict=True):
             nursery.start_soon(write, member.id, device)

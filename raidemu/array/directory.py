@@ -14,6 +14,7 @@ from pathlib import Path
 import trio
 
 from raidemu.array.assembly import Assembly, Found, assemble
+from raidemu.array.md import Candidate, assemble_md
 from raidemu.array.record import Label, read_label
 from raidemu.errors import InputError, OwnedElsewhereError, RefusedError, without_groups
 from raidemu.members import host
@@ -21,6 +22,7 @@ from raidemu.members.backing import Backing, open_backing
 from raidemu.members.disks import Mechanism
 from raidemu.members.faults import FaultLayer
 from raidemu.members.label import bears_label
+from raidemu.members.md import Superblock, read_superblock
 from raidemu.members.member import Member
 from raidemu.members.timing import TimedMember
 
@@ -85,6 +87,10 @@ class Directory:
     ) -> Assembly:
         """Open the members exclusively, each in a fault layer. Other files are only looked at."""
         first = await self.inspect()
+        if first.md and writable:
+            raise RefusedError(
+                f"{self.path} is a Linux md array, which is never written; use `raidemu mount --read-only`"
+            )
         if mechanism:
             spec = first.record.spec
             self._timing = lambda member: TimedMember(
@@ -100,9 +106,11 @@ class Directory:
         self, path: Path, *, writable: bool, exclusive: bool, chance: random.Random | None = None
     ) -> Member:
         backing = open_backing(path, writable=writable, exclusive=exclusive)
-        member = FaultLayer(self._timing(backing), chance) if chance else backing
-        self._open[member] = backing
+        self._open[member := self._dressed(backing, chance)] = backing
         return member
+
+    def _dressed(self, member: Member, chance: random.Random | None) -> Member:
+        return FaultLayer(self._timing(member), chance) if chance else member
 
     def backing_of(self, member: Member) -> Backing:
         return self._open[member]
@@ -180,17 +188,27 @@ class Directory:
                 denied += [path] * isinstance(error, PermissionError)
 
         labels: dict[Path, Label] = {}
+        superblocks: dict[Path, Superblock] = {}
 
         async def look(path: Path) -> None:
             try:
                 with trio.fail_after(_ANSWER_SECONDS):
                     if label := await read_label(members[path]):
                         labels[path] = label
+                    elif await bears_label(members[path]):
+                        ignored[str(path)] = "its labels are damaged"
                     else:
-                        damaged = await bears_label(members[path])
-                        ignored[str(path)] = "its labels are damaged" if damaged else "it has no label"
+                        await look_for_md(path)
             except (OSError, trio.TooSlowError):
                 ignored[str(path)] = "it cannot be read"
+
+        async def look_for_md(path: Path) -> None:
+            ignored[str(path)] = "it has no label"
+            try:
+                if superblock := await read_superblock(self._open[members[path]]):
+                    superblocks[path], ignored[str(path)] = superblock, "it is a member of a Linux md array"
+            except RefusedError as error:
+                ignored[str(path)] = str(error)
 
         with without_groups():
             async with trio.open_nursery() as nursery:
@@ -198,6 +216,13 @@ class Directory:
                     nursery.start_soon(look, path)
         found = [Found(str(path), members[path], labels[path]) for path in members if path in labels]
         assembly = await assemble(found) if found else None
+        if superblocks and not found:
+            candidates = [
+                Candidate(str(path), self._open[members[path]], superblocks[path])
+                for path in sorted(superblocks)
+            ]
+            assembly = assemble_md(candidates, lambda view: self._dressed(view, chance))
+            ignored = {path: why for path, why in ignored.items() if Path(path) not in superblocks}
         # A member that this user may not open must not be written off as missing.
         if denied and (assembly is None or not set(assembly.record.slots) <= set(assembly.members)):
             raise RefusedError(f"no permission to read {denied[0]}; run as its owner")

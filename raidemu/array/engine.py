@@ -160,7 +160,10 @@ class Engine:
 
     def require_writable(self) -> None:
         if self.options.read_only:
-            raise OSError(errno.EROFS, "the array is open read-only; mount it again without --read-only")
+            way_out = (
+                "an md array is never written" if self.state.md else "mount it again without --read-only"
+            )
+            raise OSError(errno.EROFS, f"the array is open read-only; {way_out}")
 
     def _check_range(self, offset: int, length: int) -> None:
         if not 0 <= offset <= offset + length <= self.size_bytes:
@@ -260,9 +263,12 @@ class Engine:
     def _refuse_if_data_is_lost(self) -> None:
         state = self.state
         if survey.has_failed(state):
+            way_back = (
+                "put them in the directory" if state.md else "bring back each with `raidemu add ARRAY MEMBER`"
+            )
             raise RefusedError(
                 f"{survey.absent_holders(state)}, which is more than {state.layout.spelled} can bear; "
-                "bring back each with `raidemu add ARRAY MEMBER`, or mount with --force to read what is left"
+                f"{way_back}, or mount with --force to read what is left"
             )
         unsynced = survey.unsynced(state)
         if not state.doubt_accepted and (doubt := survey.lost_bytes(state, unsynced)):

@@ -162,6 +162,13 @@ class Record(_Stored, frozen=True):
         return mark.is_in(self.lineage)
 
 
+class MdOrigin(NamedTuple):
+    """For an array of Linux md's."""
+
+    metadata: str
+    data_offset_bytes: int
+
+
 class Label(NamedTuple):
     member_id: int
     record: Record

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 import trio
 
 from raidemu.array.parts import Copy, Group, Job, MemberState
-from raidemu.array.record import JobRecord, Presence, Record, layout_of
+from raidemu.array.record import JobRecord, MdOrigin, Presence, Record, layout_of
 from raidemu.array.regions import WriteTracker
 from raidemu.array.routes import Routes
 from raidemu.layout.forms import Form
@@ -26,6 +26,7 @@ class ArrayState:
         self.writes = WriteTracker(spec.region_bytes)
         self.take_form(record.form)
         self.policy = record.policy
+        self.md: MdOrigin | None = None
         self.clean = record.clean
         self.doubt_accepted = record.doubt_accepted
         self.journal_epoch = record.journal_epoch

@@ -92,6 +92,7 @@ class Status(msgspec.Struct, kw_only=True):
     read_only: bool = False
     array_id: str
     format_version: int
+    md_metadata: str | None
     layout: str
     created_layout: str
     placement: str
@@ -143,6 +144,7 @@ def describe(state: ArrayState, throttle: Throttle, now: float) -> Status:
         state=_health(state, lost_bytes),
         array_id=spec.array_id,
         format_version=FORMAT_VERSION,
+        md_metadata=state.md.metadata if state.md else None,
         layout=layout.spelled,
         created_layout=spec.geometry.spelled,
         placement=spec.geometry.placement,
@@ -154,7 +156,7 @@ def describe(state: ArrayState, throttle: Throttle, now: float) -> Status:
         size_bytes=layout.size_bytes,
         member_bytes=spec.member_bytes,
         sector_bytes=spec.sector_bytes,
-        data_offset_bytes=spec.data_offset_bytes,
+        data_offset_bytes=(state.md or spec).data_offset_bytes,
         spare_disklets=len(layout.spare_disklets),
         free_spare_disklets=free,
         lost_bytes=lost_bytes,

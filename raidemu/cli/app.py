@@ -5,7 +5,20 @@ from typing import Annotated
 import typer
 
 import raidemu
-from raidemu.cli import create, demo, drill, faults, fit, harden, layout, mount, reliability, repair, status
+from raidemu.cli import (
+    create,
+    demo,
+    drill,
+    examples,
+    faults,
+    fit,
+    harden,
+    layout,
+    mount,
+    reliability,
+    repair,
+    status,
+)
 from raidemu.errors import InputError
 
 app = typer.Typer(
@@ -31,6 +44,7 @@ for _command in (
     harden.harden,
     harden.policy,
     layout.layout,
+    examples.examples,
     drill.drill,
     drill.sweep,
     drill.calibrate,

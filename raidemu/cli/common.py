@@ -1,6 +1,5 @@
 """Arguments that several commands share."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -8,7 +7,6 @@ from typing import Annotated, TypeVar
 import typer
 
 from raidemu.errors import InputError
-from raidemu.serve.requests import MemberName, Place
 
 _Value = TypeVar("_Value")
 
@@ -36,11 +34,3 @@ def parsed(option: str, parse: Callable[[str], _Value], text: str | None) -> _Va
         return None if text is None else parse(text)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
-
-
-def member_name(array: Path, text: str) -> MemberName:
-    """An id or a path. A bare name may also be one in the array's directory."""
-    if text.isascii() and text.isdigit() and len(text) < 10:
-        return int(text)
-    inside = "/" not in text and not os.path.lexists(text) and os.path.lexists(array / text)
-    return Place.of(array / text if inside else text)

@@ -57,10 +57,17 @@ def create(
     from raidemu.array.provision import create_array
     from raidemu.array.record import Consistency, Policy, layout_of
 
-    if device and members is None and ":" not in layout:
-        members = len(device) - spares
     geometry = shared.geometry_from(
-        layout, members, placement, stripe_unit, groups, disklets, spares, distributed_spares, strings
+        layout,
+        members,
+        placement,
+        stripe_unit,
+        groups,
+        disklets,
+        spares,
+        distributed_spares,
+        strings,
+        len(device or ()),
     )
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not (device and errors.is_terminal)) as bar:

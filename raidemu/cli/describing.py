@@ -57,7 +57,7 @@ def way_back(status: Answer) -> str:
     ids = [
         one["id"] for one in status["members"] if one["holds_data"] and one["state"] in ("failed", "missing")
     ]
-    if not ids or not status["lost_bytes"]:
+    if not ids or not status["lost_bytes"] or status["md_metadata"]:
         return ""
     return f"`raidemu add ARRAY MEMBER` brings back what {members_named(ids)} held"
 
@@ -101,10 +101,15 @@ def _facts(status: Answer) -> list[tuple[str, str]]:
     if status["mounted"]:
         notes = [status["loop_device"], "read-only" * status["read_only"], f"pid {status['pid']}"]
         where = f"{status['mountpoint']}/volume ({', '.join(filter(None, notes))})"
+    origin = (
+        f"Linux md with metadata {status['md_metadata']}"
+        if status["md_metadata"]
+        else f"consistency {status['consistency']}"
+    )
     facts = [
         ("volume", f"{format_size(status['size_bytes'])}, {where}"),
-        ("layout", ", ".join([*layout, f"consistency {status['consistency']}"])),
-        ("throttle", rates_line(status)),
+        ("layout", ", ".join([*layout, origin])),
+        *[("throttle", rates_line(status))] * (not status["md_metadata"]),
     ]
     if status["layout"] != status["created_layout"]:
         facts.insert(2, ("created as", status["created_layout"]))

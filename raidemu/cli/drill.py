@@ -24,23 +24,16 @@ def drill(scenario: ScenarioFile, out: Out, as_json: AsJson = False) -> None:
 
     It writes result.json, series.csv and report.html, and exits with 1 if data was lost or wrong.
 
-    Example: raidemu drill fixtures/scenarios/rebuild.toml --out results
+    Example: raidemu drill examples/rebuild.toml --out results
     """
     from raidemu.drill import report, wording
-    from raidemu.drill.run import run_drill
     from raidemu.drill.scenario import scenario_from
     from raidemu.reliability.wording import rows as reliability_rows
     from raidemu.settings import read_toml
 
     checked = scenario_from(read_toml(scenario), scenario)
-    report.prepare_directory(out)
-    # If this run fails, the files of an earlier one must not pass for its own.
-    for name in ("result.json", "series.csv", "report.html", "command.log"):
-        (out / name).unlink(missing_ok=True)
     with progress_line() as progress:
-        outcome = run_drill(checked, out, progress)
-    report.write_drill(outcome, out)
-    result = outcome.result
+        result = report.run_into(checked, out, progress)
     if as_json:
         print(report.to_json(result), end="")
     else:
@@ -84,7 +77,7 @@ def sweep(
 
     Run it again to resume: finished points are kept. It exits with 1 if any point lost data.
 
-    Example: raidemu sweep fixtures/scenarios/rebuild.toml --vary rebuild.max_rate=10MB/s,50MB/s --out results
+    Example: raidemu sweep examples/rebuild.toml --vary rebuild.max_rate=10MB/s,50MB/s --out results
     """
     from raidemu.drill import report
     from raidemu.drill.summary import reliability_rows, summary_rows, warnings_of

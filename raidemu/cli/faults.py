@@ -4,12 +4,11 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import Array, MemberText, member_name, parsed
+from raidemu.cli.common import Array, MemberText, parsed
 from raidemu.cli.describing import summary
 from raidemu.cli.output import say
-from raidemu.errors import InputError
-from raidemu.serve.client import perform
-from raidemu.serve.requests import Fail, Inject
+from raidemu.serve.client import member_name, perform
+from raidemu.serve.requests import Fail, Inject, check_probability
 from raidemu.units import parse_duration, parse_size
 
 
@@ -24,8 +23,6 @@ def fail(
 
     Example: raidemu fail lab 2
     """
-    if not members and string is None:
-        raise InputError("name the members to fail, or a string with --string")
     status = perform(array, Fail(tuple(member_name(array, text) for text in members or ()), string))
     failed = [str(member["id"]) for member in status["members"] if member["state"] == "failed"]
     say(f"Failed members: {', '.join(failed)}. {summary(status)}")
@@ -61,8 +58,7 @@ def inject(
 
     Example: raidemu inject lab 1 bad-sector --offset 1MiB --length 4KiB
     """
-    if probability is not None and not 0 < probability <= 1:
-        raise InputError(f"--probability is {probability}; it must be above 0 and at most 1")
+    check_probability(probability)
     request = Inject(
         member_name(array, member),
         kind,

@@ -54,7 +54,7 @@ def fit(
 ) -> None:
     """Fit exponential and Weibull lifetimes to disks that failed or still run.
 
-    Example: raidemu fit fixtures/disk-lifetimes.csv --plot lifetimes.svg
+    Example: raidemu fit examples/disk-lifetimes.csv --plot lifetimes.svg
     """
     import msgspec
 

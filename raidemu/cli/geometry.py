@@ -56,9 +56,8 @@ def geometry_from(
     spares: int,
     distributed_spares: int,
     strings: str | None,
-    most_members: int | None = None,
+    devices: int = 0,
 ) -> "Geometry":
-    from raidemu.layout.families import MAX_MEMBERS
     from raidemu.layout.geometry import parse_geometry
 
     return parse_geometry(
@@ -71,5 +70,5 @@ def geometry_from(
         spares=spares,
         distributed_spares=distributed_spares,
         strings=strings,
-        most_members=most_members or MAX_MEMBERS,
+        devices=devices,
     )

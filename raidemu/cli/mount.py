@@ -13,8 +13,9 @@ from raidemu.cli.describing import summary
 from raidemu.cli.output import say
 from raidemu.errors import InputError, RefusedError
 from raidemu.members.disks import PRESETS, Disk, disk_from
-from raidemu.serve.client import ask_owner, perform
+from raidemu.serve.client import ask_owner, is_mounted, perform
 from raidemu.serve.requests import Answer, GetStatus, Unmount
+from raidemu.serve.systemd import JournalFormatter, is_journal
 from raidemu.settings import read_toml
 from raidemu.units import parse_duration, parse_rate
 
@@ -96,6 +97,8 @@ def mount(
     for handler in handlers + ([logging.FileHandler(log_file)] if log_file else []):
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
         log.addHandler(handler)
+    if foreground and is_journal(2):
+        handlers[0].setFormatter(JournalFormatter())
 
     def daemon(ready: Callable[[Answer], None]) -> None:
         import trio
@@ -116,11 +119,18 @@ def mount(
         _announce(launch(daemon))
 
 
-def unmount(array: Array) -> None:
+def unmount(
+    array: Array,
+    if_mounted: Annotated[
+        bool, typer.Option("--if-mounted", help="It is no error if the array is not mounted.")
+    ] = False,
+) -> None:
     """Flush, close and unmount an array, or clear what a killed one left.
 
     Example: raidemu unmount lab
     """
+    if if_mounted and not is_mounted(array):
+        return
     answer = perform(array, Unmount())
     if "cleared" in answer:
         say(f"Cleared the dead mount on {', '.join(answer['cleared'])}.")

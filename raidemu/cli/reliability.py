@@ -1,18 +1,13 @@
 """`raidemu reliability`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from raidemu.cli import geometry as shared
 from raidemu.cli.common import AsJson
 from raidemu.cli.output import complain, console, print_json, progress_line, say, tabulate
-from raidemu.errors import InputError
-
-if TYPE_CHECKING:
-    from raidemu.layout.geometry import Geometry
-    from raidemu.reliability.question import Measured
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -99,43 +94,23 @@ def reliability(
     """
     import msgspec
 
+    from raidemu.drill.asking import ask
+    from raidemu.drill.report import load_result
     from raidemu.reliability import wording
-    from raidemu.reliability.methods import answer
-    from raidemu.reliability.question import KEYS, MAX_MEMBERS, question_from
 
-    measured, warnings = None, list[str]()
-    if source:
-        if layout or members or placement or disklets != 1 or distributed_spares:
-            raise InputError(
-                "the drill gives the geometry; with --from, only --groups, --spares and --strings can change"
-            )
-        geometry, measured, warnings = _from_drill(source, groups, strings)
-    elif layout:
-        geometry = shared.geometry_from(
-            layout,
-            members,
-            placement,
-            stripe_unit,
-            groups,
-            disklets,
-            0,
-            distributed_spares,
-            strings,
-            MAX_MEMBERS,
-        )
-    else:
-        raise InputError("name the array with --layout, such as raid6:8+2, or a drill's result with --from")
-    given = {key: context.params[key] for key in KEYS if context.params[key] is not None}
-    question = question_from(given, geometry, measured)
+    defaults = {"stripe_unit": "64KiB", "disklets": 1, "distributed_spares": 0, "as_json": as_json}
+    given = {
+        key: value for key, value in context.params.items() if value != defaults.get(key) and key != "source"
+    }
     with progress_line() as progress:
-        found = answer(question, progress)
-    found = msgspec.structs.replace(found, warnings=[*found.warnings, *warnings])
+        found = ask(given, load_result(source) if source else None, progress)
     if as_json:
         print_json(msgspec.to_builtins(found))
     else:
-        many = f"{question.geometry.groups:,} groups of " * (question.geometry.groups > 1)
-        declustered = f" in {geometry.disklets} disklets" * (geometry.disklets > 1)
-        say(f"{many}{geometry.spelled}, {question.geometry.members:,} members{declustered}")
+        inputs = found.inputs
+        many = f"{inputs['groups']:,} groups of " * (inputs["groups"] > 1)
+        declustered = f" in {inputs['disklets']} disklets" * (inputs["disklets"] > 1)
+        say(f"{many}{inputs['layout']}, {inputs['members']:,} members{declustered}")
         console().print(f"\n{wording.heading(found)}", style="bold")
         tabulate(wording.rows(found), heading=False)
         console().print("\nAssumptions", style="bold")
@@ -143,45 +118,3 @@ def reliability(
             say(f"- {line}")
     for warning in found.warnings:
         complain(f"warning: {warning}")
-
-
-def _from_drill(
-    source: Path, groups: int | None, strings: str | None
-) -> tuple["Geometry", "Measured", list[str]]:
-    from raidemu.drill.outlook import measured_in
-    from raidemu.drill.report import load_result
-    from raidemu.drill.scenario import geometry_in
-    from raidemu.reliability.question import MAX_MEMBERS
-
-    result = load_result(source / "result.json" if source.is_dir() else source)
-    if not (measured := measured_in(result)):
-        if result.rebuild_seconds is None and result.reorganise_seconds is None:
-            raise InputError(f"no rebuild finished in {source}; drill again with a fault and a spare")
-        raise InputError(
-            f"{source} has no rebuild time for whole disks; drill again with a disk model or disk.capacity"
-        )
-    drilled = geometry_in(result.scenario)
-    if groups and groups != drilled.groups and (drilled.disklets > 1 or drilled.distributed_spares):
-        raise InputError(
-            "a declustered rebuild depends on the number of groups; leave out --groups, or drill again"
-        )
-    geometry = shared.geometry_from(
-        drilled.spelled,
-        None if groups and groups != drilled.groups else drilled.slots,
-        drilled.placement,
-        str(drilled.stripe_unit_bytes),
-        groups if groups != drilled.groups else None,
-        drilled.disklets,
-        drilled.spares,
-        drilled.distributed_spares,
-        strings or (drilled.strings.value if drilled.strings else None),
-        MAX_MEMBERS,
-    )
-    own = {
-        warning for one in (result.reliability, result.assumed_reliability) if one for warning in one.warnings
-    }
-    return (
-        geometry,
-        measured,
-        [f"From the drill: {warning}" for warning in result.warnings if warning not in own],
-    )

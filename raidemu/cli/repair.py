@@ -9,11 +9,11 @@ from typing import Annotated
 
 import typer
 
-from raidemu.cli.common import Array, AsJson, MaxRate, MemberText, MinRate, member_name, parsed
+from raidemu.cli.common import Array, AsJson, MaxRate, MemberText, MinRate, parsed
 from raidemu.cli.describing import finished_line, progress_line, ranges_line, rates_line, summary, way_back
 from raidemu.cli.output import console, print_json, say
 from raidemu.errors import RefusedError
-from raidemu.serve.client import ask_owner, perform
+from raidemu.serve.client import ask_owner, member_name, perform
 from raidemu.serve.requests import Add, Answer, GetStatus, Replace, SetRates, StartScrub, Wait
 from raidemu.units import format_duration, format_size, parse_duration, parse_rate
 

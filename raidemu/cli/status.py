@@ -9,6 +9,8 @@ import typer
 from raidemu.cli.common import Array, AsJson
 from raidemu.cli.describing import print_status, render
 from raidemu.cli.output import console, show
+from raidemu.cli.prometheus import exposition
+from raidemu.errors import InputError
 from raidemu.serve.client import perform
 from raidemu.serve.requests import GetStatus
 
@@ -16,13 +18,21 @@ from raidemu.serve.requests import GetStatus
 def status(
     array: Array,
     as_json: AsJson = False,
+    prometheus: Annotated[
+        bool, typer.Option("--prometheus", help="Print metrics in Prometheus's text format.")
+    ] = False,
     watch: Annotated[bool, typer.Option("--watch", help="Refresh every second until Ctrl-C.")] = False,
 ) -> None:
     """Show the array's state, members and rebuilds.
 
     Example: raidemu status lab --watch
     """
+    if prometheus and (as_json or watch):
+        raise InputError("--prometheus prints once, in its own format; leave out --json and --watch")
     answer = perform(array, GetStatus())
+    if prometheus:
+        print(exposition(answer))
+        return
     if not watch:
         print_status(answer, as_json=as_json)
         return

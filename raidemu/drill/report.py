@@ -4,15 +4,17 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from raidemu.drill import wording
 from raidemu.drill.result import RESULT_VERSION, Result, Sample
-from raidemu.drill.run import Outcome
+from raidemu.drill.run import Outcome, run_drill
+from raidemu.drill.scenario import Scenario
 from raidemu.drill.script import ADD, HARDEN
 from raidemu.errors import InputError
 from raidemu.reliability.wording import rows as reliability_rows
@@ -116,6 +118,15 @@ def page(title: str, parts: Iterable[str]) -> str:
     return "\n".join(lines)
 
 
+def run_into(scenario: Scenario, out: Path, progress: Callable[[str], None] = lambda _text: None) -> Result:
+    prepare_directory(out)
+    # If this run fails, the files of an earlier one must not pass for its own.
+    for name in ("result.json", "series.csv", "report.html", "command.log"):
+        (out / name).unlink(missing_ok=True)
+    write_drill(outcome := run_drill(scenario, out, progress), out)
+    return outcome.result
+
+
 def write_drill(outcome: Outcome, out: Path) -> None:
     """result.json comes last, so that it vouches for the others."""
     result, series = outcome
@@ -125,17 +136,25 @@ def write_drill(outcome: Outcome, out: Path) -> None:
 
 
 def load_result(path: Path) -> Result:
-    text = read_text(path, _MOST_RESULT_BYTES)
+    """From result.json, or from its directory."""
+    path = path / "result.json" if path.is_dir() else path
     try:
-        stored = json.loads(text)
+        stored = json.loads(read_text(path, _MOST_RESULT_BYTES))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a drill's result.json ({error}); run the drill again") from None
+    return result_from(stored, str(path))
+
+
+def result_from(stored: Any, name: str) -> Result:
+    try:
         version = msgspec.convert(stored, _Versioned).version
         if version > RESULT_VERSION:
-            raise InputError(f"{path} has format {version}, which is from a later release; upgrade raidemu")
+            raise InputError(f"{name} has format {version}, which is from a later release; upgrade raidemu")
         if "points" in stored:
-            raise InputError(f"{path} is a sweep's; name the result.json of one of its points")
+            raise InputError(f"{name} is a sweep's; name the result.json of one of its points")
         return msgspec.convert(stored, Result)
-    except (ValueError, RecursionError, msgspec.ValidationError) as error:
-        raise InputError(f"{path} is not a drill's result.json ({error}); run the drill again") from None
+    except msgspec.ValidationError as error:
+        raise InputError(f"{name} is not a drill's result ({error}); run the drill again") from None
 
 
 def read_result(path: Path) -> Result | None:

@@ -14,7 +14,7 @@ from raidemu.drill import outlook
 from raidemu.drill.script import ADD, ScriptedFault, faults_from
 from raidemu.drill.workloads import Workload, workload_from
 from raidemu.errors import InputError
-from raidemu.layout.geometry import Geometry, parse_geometry
+from raidemu.layout.geometry import GEOMETRY_KEYS, Geometry, geometry_in
 from raidemu.members.disks import Disk, disk_from
 from raidemu.settings import Settings, Table
 from raidemu.units import format_size, parse_duration, parse_rate, parse_size
@@ -31,15 +31,7 @@ TOP = {
     **dict.fromkeys(("array", "disk", "workload", "rebuild", "reliability", "fault", "vary")),
 }
 ARRAY = {
-    "layout": None,
-    "members": None,
-    "placement": None,
-    "stripe_unit": "64KiB",
-    "groups": None,
-    "disklets": 1,
-    "spares": 0,
-    "distributed_spares": 0,
-    "strings": None,
+    **GEOMETRY_KEYS,
     "member_size": "256MiB",
     "consistency": "bitmap",
     "sector_size": None,
@@ -92,10 +84,14 @@ def scenario_from(given: Settings, source: Path) -> Scenario:
         Table("rebuild", given.get("rebuild", {}), REBUILD),
     )
     home = source.absolute().parent
-    devices = tuple(home / path for path in _devices(array))
+    listed = array.values.get("device", [])
+    devices = tuple(home / str(path) for path in (listed if isinstance(listed, list) else [listed]))
     disk = disk_from(given.get("disk", {}), "none" if devices else "hdd")
 
-    geometry = geometry_in(given)
+    try:
+        geometry = geometry_in(array, len(devices))
+    except InputError as error:
+        raise _in_scenario_words(error) from None
     consistency = Consistency(array.word("consistency", (mode.value for mode in Consistency)))
     member_bytes, sector_bytes = (
         array.parsed("member_size", parse_size),
@@ -154,38 +150,6 @@ def _in_scenario_words(error: InputError, section: str = "array") -> InputError:
     return InputError(
         re.sub(r"--([a-z-]+)", lambda flag: f"{section}.{flag[1].replace('-', '_')}", str(error))
     )
-
-
-def _devices(array: Table) -> list[str]:
-    listed = array.values.get("device", [])
-    return [str(path) for path in (listed if isinstance(listed, list) else [listed])]
-
-
-def geometry_in(settings: Settings) -> Geometry:
-    array = Table("array", settings.get("array", {}), ARRAY)
-    devices = len(_devices(array))
-
-    def count(key: str) -> int:
-        return array.integer(key, 0, 10**6)
-
-    layout = array.text("layout")
-    members = count("members") if "members" in array else None
-    if devices and members is None and ":" not in layout:
-        members = devices - count("spares")
-    try:
-        return parse_geometry(
-            layout,
-            members=members,
-            placement=array.optional("placement", str),
-            stripe_unit_bytes=array.parsed("stripe_unit", parse_size),
-            groups=count("groups") if "groups" in array else None,
-            disklets=count("disklets"),
-            spares=count("spares"),
-            distributed_spares=count("distributed_spares"),
-            strings=array.optional("strings", str),
-        )
-    except InputError as error:
-        raise _in_scenario_words(error) from None
 
 
 def _options(array: Table, rebuild: Table) -> Options:

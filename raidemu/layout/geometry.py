@@ -7,12 +7,24 @@ import msgspec
 
 from raidemu.errors import InputError, choose
 from raidemu.layout.families import FAMILIES, MAX_MEMBERS, Family, Shape
-from raidemu.units import KIB, MIB, format_size
+from raidemu.settings import Settings, Table
+from raidemu.units import KIB, MIB, format_size, parse_size
 
 MIN_UNIT_BYTES = 512
 MAX_UNIT_BYTES = 16 * MIB
 MAX_DISKLETS = 64
 MAX_TOTAL_DISKLETS = 8192
+GEOMETRY_KEYS: Settings = {
+    "layout": None,
+    "members": None,
+    "placement": None,
+    "stripe_unit": "64KiB",
+    "groups": None,
+    "disklets": 1,
+    "spares": 0,
+    "distributed_spares": 0,
+    "strings": None,
+}
 
 
 class Strings(enum.Enum):
@@ -142,8 +154,12 @@ def parse_geometry(
     spares: int = 0,
     distributed_spares: int = 0,
     strings: str | None = None,
+    devices: int = 0,
     most_members: int = MAX_MEMBERS,
 ) -> Geometry:
+    """The number of `devices` stands in for a shape."""
+    if devices and members is None and ":" not in layout:
+        members = devices - spares
     name, _, shape_text = layout.partition(":")
     name = choose("layout", name, FAMILIES)
     family = FAMILIES[name]
@@ -184,3 +200,24 @@ def parse_geometry(
     )
     geometry.check(most_members)
     return geometry
+
+
+def geometry_in(table: Table, devices: int = 0, most_members: int = MAX_MEMBERS) -> Geometry:
+    """The table has the `GEOMETRY_KEYS`."""
+
+    def count(key: str) -> int:
+        return table.integer(key, 0, 10**6)
+
+    return parse_geometry(
+        table.text("layout"),
+        members=count("members") if "members" in table else None,
+        placement=table.optional("placement", str),
+        stripe_unit_bytes=table.parsed("stripe_unit", parse_size),
+        groups=count("groups") if "groups" in table else None,
+        disklets=count("disklets"),
+        spares=count("spares"),
+        distributed_spares=count("distributed_spares"),
+        strings=table.optional("strings", str),
+        devices=devices,
+        most_members=most_members,
+    )

@@ -15,9 +15,16 @@ import msgspec
 
 from raidemu.errors import InputError, OwnedElsewhereError, RefusedError, error_from
 from raidemu.members import host
-from raidemu.serve.requests import Answer, GetStatus, Reply, Request, Unmount
+from raidemu.serve.requests import Answer, GetStatus, MemberName, Place, Reply, Request, Unmount
 
 MOUNT_KIND = "fuse.raidemu"
+_ADDED_SINCE_FORMAT_1: Answer = {
+    "rebuild_at": 1,
+    "deferred_members": [],
+    "reorganise": False,
+    **dict.fromkeys(("reorganisation", "md_metadata", "cache")),
+}
+"""For the status of a daemon that has been running since before an upgrade."""
 _EXIT_MILLISECONDS = 3000
 _HANDOVER_SECONDS = 60
 """How long an owner may take to open or close an array, during which it does not answer."""
@@ -40,6 +47,20 @@ def array_name(array: Path) -> str:
     if not stat.S_ISDIR(status.st_mode):
         raise InputError(f"{array} is not an array; name the directory that holds the members")
     return f"raidemu:{status.st_dev:x}.{status.st_ino:x}"
+
+
+def is_mounted(array: Path) -> bool:
+    """Also if the daemon has died."""
+    name = array_name(array)
+    return any(mount.source == name for mount in host.mounts())
+
+
+def member_name(array: Path, text: str) -> MemberName:
+    """An id or a path. A bare name may also be one in the array's directory."""
+    if text.isascii() and text.isdigit() and len(text) < 10:
+        return int(text)
+    inside = "/" not in text and not os.path.lexists(text) and os.path.lexists(array / text)
+    return Place.of(array / text if inside else text)
 
 
 def socket_address(array: Path) -> str:
@@ -82,6 +103,8 @@ def ask_owner(array: Path, request: Request) -> Answer | None:
             raise error_from(reply.error, reply.exit_status)
         if isinstance(request, Unmount) and reply.answer:
             _await_release(Path(reply.answer["directory"]), process)
+        if reply.answer and "array_id" in reply.answer and "created_layout" not in reply.answer:
+            return _ADDED_SINCE_FORMAT_1 | {"created_layout": reply.answer["layout"]} | reply.answer
         return reply.answer
 
 

@@ -28,13 +28,17 @@ _RECORDING_SECONDS = 3
 
 
 class Commands:
-    def __init__(self, directory: Directory, engine: Engine, ignored: dict[str, str]) -> None:
+    def __init__(
+        self, directory: Directory, engine: Engine, ignored: dict[str, str], *, serving: bool
+    ) -> None:
         self.engine = engine
         self.mountpoint: Path | None = None
         self.loop_device: Path | None = None
         self.unmount: Callable[[], Awaitable[None]] | None = None
         self._directory = directory
         self._ignored = ignored
+        self._serving = serving
+        """Whether it stays open for users, and not just for this one command."""
         self._clock = trio.lowlevel.current_clock()
         self._adding = trio.Lock()
 
@@ -85,15 +89,17 @@ class Commands:
 
     async def _catch_up(self) -> None:
         """A hung member can hold up the labels until its timeout, but must not hold up the answer."""
-        with trio.move_on_after(_RECORDING_SECONDS if self.mountpoint else math.inf):
+        with trio.move_on_after(_RECORDING_SECONDS if self._serving else math.inf):
             await self.engine.repairs.catch_up()
 
     async def _change(self, request: Request) -> Answer:
         engine, state = self.engine, self.engine.state
         match request:
             case requests.Fail():
+                if not request.members and request.string is None:
+                    raise InputError("name the members to fail, or a string with --string")
                 members = [*map(self._member, request.members), *self._string(request.string)]
-                if not self.mountpoint and all(member in members for member in state.present()):
+                if not self._serving and all(member in members for member in state.present()):
                     raise RefusedError(
                         "no member would be left to record that; leave one out, or mount the array"
                     )
@@ -101,7 +107,7 @@ class Commands:
                 with trio.move_on_after(2):
                     await engine.membership.vouch_for_absent()
             case requests.Inject():
-                await inject(engine, self._member(request.member), request, live=self.mountpoint is not None)
+                await inject(engine, self._member(request.member), request, live=self._serving)
             case requests.Replace():
                 engine.require_writable()
                 engine.membership.retire(self._member(request.member))
@@ -196,7 +202,7 @@ async def opened(
         writable=not options.read_only, chance=options.chance, mechanism=mechanism
     )
     async with Engine(assembly, options).running(serving=serving) as engine:
-        yield Commands(directory, engine, assembly.ignored)
+        yield Commands(directory, engine, assembly.ignored, serving=serving)
 
 
 @contextlib.asynccontextmanager

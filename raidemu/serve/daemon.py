@@ -21,6 +21,7 @@ from raidemu.serve.commands import Commands, answering, opened
 from raidemu.serve.fuse import VolumeOperations, mounted
 from raidemu.serve.polling import looking_ahead
 from raidemu.serve.requests import Answer
+from raidemu.serve.systemd import notify
 
 _SETTLE_SECONDS = 2.0
 """The kernel reports the last close of a file, and udev lets go of a device, a moment late."""
@@ -83,8 +84,10 @@ class _Mount:
         if not engine.options.read_only:
             await engine.repairs.catch_up()
         ready(commands.status())
+        notify("READY=1", f"STATUS=Serving {self._point / mounting.VOLUME}")
 
         await anext(signals)
+        notify("STOPPING=1")
         # A signal cannot be refused, so users of the volume get what they have written saved, then errors.
         async with self.stopping:
             with contextlib.suppress(RefusedError):

@@ -59,13 +59,13 @@ def clear_dead_mounts(array: Path) -> list[Path]:
 
 
 def unmount(point: Path, *, lazily: bool = False) -> None:
-    _run("fusermount3", "-uz" if lazily else "-u", "--", str(point))
+    run_program("fusermount3", "-uz" if lazily else "-u", "--", str(point))
 
 
 def attach_loop(volume: Path, sector_bytes: int, *, read_only: bool) -> Path:
     # Without direct I/O the loop device sends one request at a time.
     options = ["--find", "--show", "--direct-io=on", f"--sector-size={sector_bytes}"]
-    return Path(_run("losetup", *options, *["--read-only"] * read_only, str(volume)).strip())
+    return Path(run_program("losetup", *options, *["--read-only"] * read_only, str(volume)).strip())
 
 
 def loops_on(point: Path) -> list[Path]:
@@ -74,7 +74,7 @@ def loops_on(point: Path) -> list[Path]:
 
 def detach_loop(device: Path) -> None:
     """If the device is in use, the kernel detaches it when its last user lets go."""
-    _run("losetup", "--detach", str(device))
+    run_program("losetup", "--detach", str(device))
 
 
 def user_of_loop(device: Path) -> str | None:
@@ -117,8 +117,8 @@ def deepen_queue(point: Path) -> None:
         if not (controls / connection).exists():
             controls = Path(tempfile.mkdtemp(prefix="raidemu-fusectl-"))
             stack.callback(controls.rmdir)
-            _run("mount", "-t", "fusectl", "none", str(controls))
-            stack.callback(_run, "umount", "--lazy", str(controls))
+            run_program("mount", "-t", "fusectl", "none", str(controls))
+            stack.callback(run_program, "umount", "--lazy", str(controls))
         for name in ("max_background", "congestion_threshold"):
             (controls / connection / name).write_text(str(QUEUE_DEPTH))
 
@@ -142,7 +142,7 @@ def _clear(point: Path) -> None:
     unmount(point, lazily=True)
 
 
-def _run(program: str, *arguments: str) -> str:
+def run_program(program: str, *arguments: str) -> str:
     path = host.find_program(program)
     if path is None:
         raise RefusedError(f"{program} is missing; install the fuse3 and mount packages")

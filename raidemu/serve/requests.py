@@ -5,6 +5,8 @@ from typing import Any
 
 import msgspec
 
+from raidemu.errors import InputError
+
 
 class Place(msgspec.Struct, frozen=True):
     """A path, resolved by the client: the daemon has another working directory, and must not look
@@ -55,6 +57,12 @@ class Inject(_Request, frozen=True):
     length_bytes: int | None = None
     probability: float | None = None
     delay_seconds: float | None = None
+
+
+def check_probability(probability: float | None) -> None:
+    """Before it is sent, since JSON would turn NaN into null."""
+    if probability is not None and not 0 < probability <= 1:
+        raise InputError(f"--probability is {probability}; it must be above 0 and at most 1")
 
 
 class SetRates(_Request, frozen=True):

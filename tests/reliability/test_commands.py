@@ -85,8 +85,8 @@ def test_a_mistake_in_the_reliability_table_is_found_before_the_drill(lab):
 
 
 def test_fit_prints_and_plots(lab):
-    done = lab.run("fit", FIXTURES / "disk-lifetimes.csv", "--plot", "fit.png")
+    done = lab.run("fit", FIXTURES / "scenarios/disk-lifetimes.csv", "--plot", "fit.png")
     assert "--mttf 114868h" in done.stdout
     assert (lab.home / "fit.png").read_bytes().startswith(b"\x89PNG")
-    found = json.loads(lab.run("fit", FIXTURES / "disk-lifetimes.csv", "--json").stdout)
+    found = json.loads(lab.run("fit", FIXTURES / "scenarios/disk-lifetimes.csv", "--json").stdout)
     assert (found["disks"], found["failures"], found["product_limit"][0]["at_risk"]) == (821, 23, 821)

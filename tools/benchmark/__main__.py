@@ -26,7 +26,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")
     parser.add_argument("--rounds", type=int, default=5, metavar="N", help="samples of each figure (5)")
-    parser.add_argument("--seconds", type=float, default=2, metavar="S", help="the length of a fio run (2)")
+    parser.add_argument("--seconds", type=float, default=1, metavar="S", help="the length of a fio run (1)")
     parser.add_argument("--directory", type=Path, default=Path("/dev/shm"), help="for the members (/dev/shm)")
     parser.add_argument("--json", type=Path, default=Path("bench.json"), metavar="FILE", help="(bench.json)")
     parser.add_argument("--no-peers", action="store_true", help="leave out nbdfuse and zfs-fuse")

@@ -1,0 +1,1 @@
+"""The Python interface. It is used through the names that `raidemu` exports."""

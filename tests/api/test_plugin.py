@@ -1,0 +1,66 @@
+"""Each runs pytest on a test that misbehaves."""
+
+import subprocess
+import sys
+
+import pytest
+
+from raidemu.members import host
+from tests.support import eventually, is_running, needs_root
+
+TEST = """
+import os, pathlib, signal, pytest
+
+@pytest.mark.raid_volume("raid1:2", file_system="ext4", member_size="16MiB", timeout="1h")
+def test_it(raid_volume):
+    pathlib.Path("pid").write_text(str(raid_volume.status()["pid"]))
+    global left_open
+    left_open = open(raid_volume.directory / "file", "w")
+    {ending}
+"""
+
+
+@needs_root
+@pytest.mark.parametrize(
+    ("ending", "exit_status"),
+    [
+        ("raid_volume.inject(0, 'hang'); assert False", 1),
+        ("os.kill(os.getpid(), signal.SIGINT)", 2),
+        ("os.kill(os.getpid(), signal.SIGKILL)", -9),
+    ],
+)
+def test_nothing_is_left_behind(lab, ending, exit_status):
+    (lab.home / "test_it.py").write_text(TEST.format(ending=ending))
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "--basetemp=temporary",
+        "-p",
+        "no:hypothesispytest",
+        "-p",
+        "no:xdist",
+    ]
+    done = subprocess.run(command, cwd=lab.home, capture_output=True, text=True)
+    assert done.returncode == exit_status, done.stdout
+    eventually(lambda: not list((lab.home / "temporary").glob("raidemu[0-9]")))
+    assert not is_running(int((lab.home / "pid").read_text()))
+    assert not [mount for mount in host.mounts() if mount.point.is_relative_to(lab.home)]
+    eventually(
+        lambda: (
+            not any(
+                "raidemu0/" in str(path) and str(lab.home) in str(path)
+                for path in host.loop_devices().values()
+            )
+        )
+    )
+
+
+def test_the_plain_fixture_gives_a_volume_and_the_factory_checks_its_options(raid_volume, make_raid_volume):
+    with open(raid_volume.volume, "r+b") as volume:
+        volume.write(b"data")
+    raid_volume.fail(0)
+    with open(raid_volume.volume, "rb") as volume:
+        assert (raid_volume.wait()["state"], volume.read(4), raid_volume.device) == ("healthy", b"data", None)
+    with pytest.raises(Exception, match="did you mean spares"):
+        make_raid_volume(spare=1)

@@ -1,0 +1,186 @@
+"""Arrays that Linux md wrote."""
+
+import hashlib
+import itertools
+import json
+import random
+import struct
+import tarfile
+
+import pytest
+
+import raidemu
+from tests.support import FIXTURES, shell
+
+ARRAYS = {entry["name"]: entry for entry in json.loads((FIXTURES / "md-arrays/manifest.json").read_text())}
+FIELDS = {
+    "features": (8, "I"),
+    "level": (72, "i"),
+    "layout": (76, "I"),
+    "data_size": (136, "Q"),
+    "events": (200, "Q"),
+    "resync": (208, "Q"),
+}
+FIELDS |= {"bad_size": (186, "H"), "bad_offset": (188, "i"), "role_0": (256, "H"), "role_1": (258, "H")}
+FIELDS |= {"data_offset": (128, "Q"), "own_offset": (144, "Q")}
+
+
+def unpack(home, name):
+    with tarfile.open(FIXTURES / f"md-arrays/{name}.tar.xz") as archive:
+        archive.extractall(home, filter="data")
+    return [home / image["file"] for image in ARRAYS[name]["images"]]
+
+
+def edit(path, **values):
+    """Change a superblock of version 1.2, and mend its checksum."""
+    data = bytearray(path.read_bytes())
+    for name, value in {**values, "checksum": 0}.items():
+        offset, kind = FIELDS.get(name, (216, "I"))
+        struct.pack_into(f"<{kind}", data, 4096 + offset, value)
+    (devices,) = struct.unpack_from("<I", data, 4096 + 220)
+    total = sum(struct.unpack_from(f"<{64 + devices // 2}I", data, 4096))
+    struct.pack_into("<I", data, 4096 + 216, (total % 2**32 + total // 2**32) % 2**32)
+    path.write_bytes(data)
+
+
+def digest(home, **options):
+    with raidemu.Array(home).open(read_only=True, **options) as volume:
+        return hashlib.sha256(volume.read(0, volume.size_bytes)).hexdigest()
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_an_array_reads_back_under_any_names_and_without_any_tolerated_members(tmp_path, name):
+    entry, home, aside = ARRAYS[name], tmp_path / "array", tmp_path / "aside"
+    aside.mkdir()
+    members = unpack(home, name)
+    names = random.Random(name).sample(range(100), len(members))
+    members = [member.rename(home / f"disk{number}") for member, number in zip(members, names, strict=True)]
+    status = raidemu.Array(home).status()
+    assert (status["md_metadata"], status["array_id"], status["size_bytes"]) == (
+        entry["metadata"],
+        entry["uuid"],
+        entry["volume_bytes"],
+    )
+    stale = [image["role"] for image in entry["images"] if image["file"] in entry["stale_members"]]
+    assert [one["id"] for one in status["members"] if one["state"] == "failed"] == stale
+    tolerated = {0: 0, 6: 2}.get(entry["level"], 1) - len(stale)
+    for removed in {(), *itertools.combinations(members, tolerated)}:
+        for member in removed:
+            member.rename(aside / member.name)
+        assert digest(home) == entry["volume_sha256"]
+        for member in removed:
+            (aside / member.name).rename(member)
+    assert [hashlib.sha256(member.read_bytes()).hexdigest() for member in members] == [
+        image["sha256"] for image in entry["images"]
+    ]
+
+
+@pytest.mark.parametrize("version", ["1.0", "1.1"])
+def test_a_superblock_is_found_at_the_end_or_at_the_very_start(tmp_path, version):
+    entry = ARRAYS["raid6-ls-6d"]
+    for number, member in enumerate(unpack(tmp_path, entry["name"])[1:]):
+        data = member.read_bytes()[entry["data_offset_bytes"] :]
+        # The members differ in size and in where their data starts, and may end within a page.
+        gap = 4096 * number + 8192 * (version == "1.1")
+        edit(member, data_offset=gap // 512, own_offset=(gap + len(data)) // 512 * (version == "1.0"))
+        superblock = member.read_bytes()[4096:8192]
+        member.write_bytes(
+            bytes(gap) + data + superblock + bytes(5120)
+            if version == "1.0"
+            else superblock.ljust(gap, b"\0") + data
+        )
+        assert (
+            shell("blkid", "--probe", "--output", "value", "--match-tag", "VERSION", member) == f"{version}\n"
+        )
+    assert (raidemu.Array(tmp_path).status()["md_metadata"], digest(tmp_path)) == (
+        version,
+        entry["volume_sha256"],
+    )
+
+
+def test_a_stale_member_does_not_stand_in_for_a_missing_one(tmp_path):
+    entry = ARRAYS["raid5-ls-4d-stale"]
+    next(one for one in unpack(tmp_path, entry["name"]) if one.name not in entry["stale_members"]).unlink()
+    with pytest.raises(raidemu.RefusedError, match=r"more than raid5:3\+1 can bear"):
+        digest(tmp_path)
+    with pytest.raises(raidemu.DataLostError):
+        digest(tmp_path, force=True)
+
+
+def test_nothing_that_would_write_is_allowed(lab):
+    members = unpack(lab.array, "raid5-ls-5d")
+    before = [member.read_bytes() for member in members]
+    for command in (["mount", lab.point], ["fail", 1], ["add"], ["wait"], ["scrub", "--repair"]):
+        assert "never written" in lab.refused(*command)
+    lab.mount("--read-only")
+    assert "never written" in lab.refused("inject", 1, "corrupt")
+    lab.do("fail", 1)
+    assert hashlib.sha256(lab.volume.read_bytes()).hexdigest() == ARRAYS["raid5-ls-5d"]["volume_sha256"]
+    lab.do("unmount")
+    assert (sorted(lab.array.iterdir()), [member.read_bytes() for member in members]) == (members, before)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "reason"),
+    [
+        ("raid5-ls-5d", {"features": 4}, "reshape in progress"),
+        ("raid5-ls-5d", {"features": 512}, "write journal"),
+        ("raid5-ls-5d", {"features": 1 << 20}, "unknown features 0x100000"),
+        ("raid5-ls-5d", {"layout": 4}, "RAID 5 layout parity-first"),
+        ("raid5-ls-5d", {"level": 10, "layout": 0x103}, r"near=3"),
+        ("raid5-ls-5d", {"level": -1}, "level linear"),
+        ("raid0-3d", {"data_size": 1024}, "unequal size"),
+    ],
+)
+def test_what_cannot_be_read_safely_is_refused_by_name(tmp_path, name, changes, reason):
+    for member in unpack(tmp_path, name)[: 1 if "data_size" in changes else None]:
+        edit(member, **changes)
+    with pytest.raises(raidemu.RefusedError, match=reason):
+        raidemu.Array(tmp_path).status()
+
+
+def wipe_data(member, length):
+    with open(member, "r+b") as file:
+        file.seek(ARRAYS["raid5-ls-5d"]["data_offset_bytes"])
+        file.write(bytes(length))
+
+
+@pytest.mark.parametrize("flaw", ["rebuilding", "behind", "checksum", "short", "bad blocks"])
+def test_bytes_that_md_does_not_vouch_for_are_not_read(tmp_path, flaw):
+    first, *others = unpack(tmp_path, "raid5-ls-5d")
+    wipe_data(first, 8192)
+    data = bytearray(first.read_bytes())
+    if flaw == "bad blocks":
+        sector = ARRAYS["raid5-ls-5d"]["data_offset_bytes"] // 512
+        data[32768:36864] = struct.pack("<Q", sector << 10 | 16).ljust(4096, b"\xff")
+    data[4096 + 40] ^= flaw == "checksum"
+    first.write_bytes(data[: -4096 if flaw == "short" else None])
+    if flaw in ("rebuilding", "bad blocks"):
+        edit(
+            first,
+            **({"features": 2} if flaw == "rebuilding" else {"features": 8, "bad_offset": 56, "bad_size": 8}),
+        )
+    for member in others if flaw == "behind" else ():
+        edit(member, events=1000)
+    assert digest(tmp_path) == ARRAYS["raid5-ls-5d"]["volume_sha256"]
+
+
+def test_the_checks_of_a_dirty_array_are_not_trusted(tmp_path):
+    members = unpack(tmp_path, "raid5-ls-5d")
+    edit(members[2], resync=0)
+    assert digest(tmp_path) == ARRAYS["raid5-ls-5d"]["volume_sha256"]
+    members[0].unlink()
+    with pytest.raises(raidemu.RefusedError, match="in doubt"):
+        digest(tmp_path)
+
+
+def test_halves_that_ran_apart_and_copies_are_refused(tmp_path):
+    one, other = unpack(tmp_path, "raid1-2d")
+    (copy := tmp_path / "copy").write_bytes(one.read_bytes())
+    with pytest.raises(raidemu.RefusedError, match="both have role 0"):
+        digest(tmp_path)
+    copy.unlink()
+    edit(one, role_1=0xFFFE, events=50)
+    edit(other, role_0=0xFFFE, events=60)
+    with pytest.raises(raidemu.RefusedError, match="each used without the other"):
+        digest(tmp_path)
