@@ -27,6 +27,14 @@ def pytest_pyfunc_call(pyfuncitem):
     return True
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The simulator takes long to compile, so its tests share one worker."""
+    for item in items:
+        if "reliability" in item.nodeid:
+            item.add_marker(pytest.mark.xdist_group("simulator"))
+
+
 @pytest.fixture
 def lab(tmp_path):
     lab = Lab(tmp_path)

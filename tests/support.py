@@ -20,6 +20,7 @@ from raidemu.layout.geometry import parse_geometry
 from raidemu.members import host
 from raidemu.serve.client import ask_owner
 from raidemu.serve.requests import GetStatus
+from tests.preloaded import run_command
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 COMMAND = [sys.executable, "-m", "raidemu"]
@@ -109,7 +110,7 @@ class Lab:
         self.undo = contextlib.ExitStack()
 
     def run(self, *arguments, expect=0):
-        done = subprocess.run([*COMMAND, *map(str, arguments)], cwd=self.home, capture_output=True, text=True)
+        done = run_command([*map(str, arguments)], self.home)
         assert done.returncode == expect, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
         return done

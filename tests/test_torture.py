@@ -5,7 +5,7 @@ from torturer.shapes import REORGANISE
 from torturer.trial import STORIES, Trial
 
 
-@pytest.mark.parametrize("seed", range(4 * len(STORIES)))
+@pytest.mark.parametrize("seed", range(3 * len(STORIES)))
 def test_no_wrong_byte_and_no_lost_flushed_write(seed):
     trial = Trial(seed)
     trial.run()

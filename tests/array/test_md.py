@@ -78,8 +78,9 @@ def test_an_array_reads_back_under_any_names_and_without_any_tolerated_members(t
 @pytest.mark.parametrize("version", ["1.0", "1.1"])
 def test_a_superblock_is_found_at_the_end_or_at_the_very_start(tmp_path, version):
     entry = ARRAYS["raid6-ls-6d"]
-    for number, member in enumerate(unpack(tmp_path, entry["name"])[1:]):
-        data = member.read_bytes()[entry["data_offset_bytes"] :]
+    for number, member in enumerate(unpack(tmp_path, entry["name"])):
+        # blkid takes a smaller file for a floppy disk.
+        data = member.read_bytes()[entry["data_offset_bytes"] :] + bytes(1 << 20)
         # The members differ in size and in where their data starts, and may end within a page.
         gap = 4096 * number + 8192 * (version == "1.1")
         edit(member, data_offset=gap // 512, own_offset=(gap + len(data)) // 512 * (version == "1.0"))
