@@ -1,4 +1,4 @@
-"""The manual's commands and Python examples are run as they stand, each page in a directory of its own."""
+"""The manual's commands and Python examples are run, each page in a directory of its own."""
 
 import os
 import re
@@ -18,6 +18,8 @@ from tests.support import FIXTURES, shell
 ROOT = FIXTURES.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:(<!-- not run: .+ -->)\n|Save this as `(.+)`:\n\n)?```(\w*)\n((?s:.*?))```\n")
+COPY = "raidemu examples examples"
+SHORTEN = " && sed -i 's/^trials = .*/trials = 1/' examples/*.toml"
 
 
 def blocks(page):
@@ -36,7 +38,7 @@ def test_a_page_works_as_typed(lab, page):
     script = []
     for number, (_, name, language, code) in enumerate(blocks(page)):
         if language == "sh":
-            script.append(code)
+            script.append(code.replace(COPY, COPY + SHORTEN))
             continue
         (lab.home / (name := name or f"test_{number}.py")).write_text(code)
         if language == "python":

@@ -42,6 +42,12 @@ def _seconds(value: Duration | None) -> float | None:
     return None if value is None else parse_duration(value if isinstance(value, str) else f"{value:.9f}s")
 
 
+def _paths(devices: Sequence[PathName]) -> list[Path]:
+    if isinstance(devices, str):
+        raise InputError("devices is a list of paths; put the one path in brackets")
+    return [Path(device) for device in devices]
+
+
 class Array:
     """The array in a directory. Each method acts on it whether it is mounted, open or neither.
 
@@ -143,7 +149,7 @@ class Array:
 
     def harden(self, to: str, *, devices: Sequence[PathName] = ()) -> None:
         """Start to add checks, or drop them."""
-        perform(self.path, requests.Harden(to, tuple(map(requests.Place.of, devices))))
+        perform(self.path, requests.Harden(to, tuple(map(requests.Place.of, _paths(devices)))))
 
     def wait(self, timeout: Duration | None = None) -> Status:
         """Wait until no repair is left that can run. Raises RefusedError on a timeout, or if data is lost."""
@@ -191,12 +197,10 @@ def create(
     from raidemu.array.record import Consistency, Policy
     from raidemu.layout.geometry import parse_geometry
 
-    if isinstance(devices, str):
-        raise InputError("devices is a list of paths; put the one path in brackets")
     geometry = parse_geometry(
         layout,
         members=members,
-        devices=len(devices),
+        devices=len(paths := _paths(devices)),
         placement=placement,
         stripe_unit_bytes=_size(stripe_unit) or 0,
         groups=groups,
@@ -211,7 +215,7 @@ def create(
             Path(path),
             geometry,
             member_bytes=_size(member_size),
-            devices=[Path(device) for device in devices],
+            devices=paths,
             consistency=Consistency(choose("consistency", consistency, (mode.value for mode in Consistency))),
             sector_bytes=_size(sector_size),
             policy=Policy(rebuild_at, reorganise),

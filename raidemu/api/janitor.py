@@ -15,7 +15,7 @@ from pathlib import Path
 
 from raidemu.errors import RefusedError
 from raidemu.members import host
-from raidemu.serve.client import peer_of, socket_address
+from raidemu.serve.client import array_name, peer_of, socket_address
 from raidemu.serve.mounting import clear_dead_mounts, loops_on
 
 _GRACE_SECONDS = 2
@@ -23,7 +23,9 @@ _EXIT_MILLISECONDS = 30_000
 
 
 def clean_up(home: Path) -> None:
-    devices = {device.stat().st_rdev for device in loops_on(home / "mnt")}
+    name = array_name(home / "array") if (home / "array").exists() else None
+    volumes = [mount.point for mount in host.mounts() if mount.source == name]
+    devices = {device.stat().st_rdev for point in volumes for device in loops_on(point)}
     points = [mount.point for mount in reversed(host.mounts()) if mount.device in devices]
     unmounting = [subprocess.Popen(["umount", "--lazy", point]) for point in points]
     for process in unmounting:
@@ -33,7 +35,7 @@ def clean_up(home: Path) -> None:
         connection.connect(socket_address(home / "array"))
         daemon, exited = os.pidfd_open(peer_of(connection)[0]), select.poll()
         # If the test has opened the array in its own process, there is no daemon.
-        if (home / "mnt") in (mount.point for mount in host.mounts()):
+        if volumes:
             signal.pidfd_send_signal(daemon, signal.SIGKILL)
             exited.register(daemon, select.POLLIN)
             exited.poll(_EXIT_MILLISECONDS)

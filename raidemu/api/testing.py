@@ -23,9 +23,12 @@ class RaidVolume(Array):
 
     volume: Path
     """The volume, as a file."""
-    device: Path | None = None
-    """Its loop device, with `loop=True` or a file system."""
     _directory: Path | None = None
+
+    @property
+    def device(self) -> Path | None:
+        """Its loop device, with `loop=True` or a file system."""
+        return Path(device) if (device := self.status()["loop_device"]) else None
 
     @property
     def directory(self) -> Path:
@@ -85,11 +88,9 @@ def raid_volume_in(
             array.volume = array.mount(
                 home / "mnt", **{name: value for name, value in options.items() if name in mounting}
             )
-            if device := array.status()["loop_device"]:
-                array.device = Path(device)
             if file_system:
                 (directory := home / "files").mkdir()
-                run_program(f"mkfs.{file_system}", device)
+                run_program(f"mkfs.{file_system}", device := str(array.device))
                 run_program("mount", "-t", file_system, device, str(directory))
                 array._directory = directory
             yield array

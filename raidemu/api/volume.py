@@ -30,6 +30,7 @@ class Volume:
         self._engine, self._requests = engine, requests
         self._token = trio.lowlevel.current_trio_token()
         self._closing = trio.Event()
+        self._is_unflushed = False
 
     def read(self, offset: int, length: int) -> bytes:
         self._check(offset, length)
@@ -37,10 +38,12 @@ class Volume:
 
     def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         self._check(offset, len(content := bytes(memoryview(data))))
+        self._is_unflushed = True
         self._call(functools.partial(self._engine.write, offset, content))
 
     def flush(self) -> None:
-        """Make all writes so far durable. Closing does that too."""
+        """Make all writes so far durable. Closing does that too, and raises likewise."""
+        self._is_unflushed = False
         self._call(self._engine.flush)
 
     def _check(self, offset: int, length: int) -> None:
@@ -82,17 +85,16 @@ def opened_on_a_thread(path: Path, options: Options) -> Iterator[Volume]:
 
     async def serve() -> None:
         with owned(path) as directory:
-            async with (
-                opened(directory, options, serving=True) as commands,
-                answering(directory, commands),
-                trio.open_nursery() as requests,
-            ):
-                volume = Volume(commands.engine, requests)
-                try:
-                    ready.set_result(volume)
-                    await volume._closing.wait()
-                finally:
-                    volume._closing.set()
+            async with opened(directory, options, serving=True) as commands, answering(directory, commands):
+                async with trio.open_nursery() as requests:
+                    volume = Volume(commands.engine, requests)
+                    try:
+                        ready.set_result(volume)
+                        await volume._closing.wait()
+                    finally:
+                        volume._closing.set()
+                if volume._is_unflushed:
+                    await commands.engine.flush()
 
     def run() -> None:
         try:

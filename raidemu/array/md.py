@@ -1,6 +1,7 @@
 """Assembling a Linux md array for reading. Its superblocks are turned into a record like our own."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +10,18 @@ import msgspec
 
 from raidemu.array.assembly import Assembly, Found
 from raidemu.array.create import first_record, new_spec
-from raidemu.array.record import Consistency, Label, MdOrigin, MemberRecord, Ranges, Spec, layout_of
+from raidemu.array.record import (
+    ColumnRecord,
+    Consistency,
+    CopyRecord,
+    Label,
+    MdOrigin,
+    MemberRecord,
+    Ranges,
+    Record,
+    Spec,
+    layout_of,
+)
 from raidemu.errors import InputError, RefusedError
 from raidemu.layout.geometry import parse_geometry
 from raidemu.members.md import FAULTY, SPARE, Feature, MdView, Superblock
@@ -25,6 +37,7 @@ _PARITY_LAYOUTS = {
 }
 _MIRROR_LAYOUTS = {0x102: "near", 0x201: "far", 0x10201: "offset"}
 _OTHER_LAYOUTS = {4: "parity-first", 8: "ddf-zero-restart", 9: "ddf-N-restart", 10: "ddf-N-continue"}
+_SHAPE = operator.attrgetter("level", "layout", "chunk_bytes", "roles_in_array", "used_bytes")
 _UNREADABLE_FEATURES = {
     Feature.RESHAPE
     | Feature.RESHAPE_BACKWARDS
@@ -55,7 +68,8 @@ def assemble_md(candidates: list[Candidate], dress: Callable[[Member], Member]) 
         one.path: "it belongs to another md array" for one in candidates if one.superblock.uuid != uuid
     }
     flaws = {one.path: _flaw(one, own[0]) for one in own}
-    sound = [one for one in own if not flaws[one.path]]
+    # md does not keep the superblocks of spares up to date.
+    sound = [one for one in own if not flaws[one.path] and newest.role_of(one.superblock) != SPARE]
     _refuse_unsafe_features([own[0], *sound])
 
     holders: dict[int, Candidate] = {}
@@ -71,7 +85,7 @@ def assemble_md(candidates: list[Candidate], dress: Callable[[Member], Member]) 
                 f"{holders[role].path} and {one.path} both have role {role}; move one out of the directory"
             )
 
-    spec = _spec(newest, [one for one in holders.values() if not flaws[one.path]])
+    spec = _spec(newest, sound)
     holders |= dict(enumerate(spares, newest.roles_in_array))
     record = first_record(spec)
     members = (
@@ -81,6 +95,7 @@ def assemble_md(candidates: list[Candidate], dress: Callable[[Member], Member]) 
     record = msgspec.structs.replace(
         record, members=members, unsynced=_unsynced(spec, [one.superblock for one in sound])
     )
+    record = msgspec.structs.replace(record, columns=_doubtful(record, newest, sound))
     assembly = Assembly(
         record, newest.events, ignored=ignored, md=MdOrigin(newest.version, newest.data_offset_bytes)
     )
@@ -97,7 +112,15 @@ def assemble_md(candidates: list[Candidate], dress: Callable[[Member], Member]) 
 def _flaw(one: Candidate, reference: Candidate) -> str | None:
     own, newest = one.superblock, reference.superblock
     role, believed = newest.role_of(own), own.role_of(own)
-    if role == FAULTY and own.role_of(newest) == FAULTY and believed < own.roles_in_array:
+    # Had it merely dropped out, it would name a device that is still there, or one in the newest's role.
+    shares_no_device = all(
+        max(pair) >= own.roles_in_array for pair in zip(own.roles, newest.roles, strict=False)
+    )
+    if (
+        believed < own.roles_in_array
+        and shares_no_device
+        and newest.role_of(newest) not in (SPARE, *own.roles)
+    ):
         raise RefusedError(
             f"{reference.path} and {one.path} were each used without the other, and cannot be merged; "
             "move the side that you do not want out of the directory"
@@ -109,15 +132,7 @@ def _flaw(one: Candidate, reference: Candidate) -> str | None:
         return f"it is stale, with event count {own.events} against {newest.events}"
     if own.features & (Feature.RECOVERING | Feature.REPLACEMENT):
         return "md had not finished rebuilding it"
-    if (
-        len(
-            {
-                (one.level, one.layout, one.chunk_bytes, one.roles_in_array, one.used_bytes)
-                for one in (own, newest)
-            }
-        )
-        > 1
-    ):
+    if _SHAPE(own) != _SHAPE(newest):
         return "its superblock describes another geometry than the newest"
     return None
 
@@ -189,3 +204,19 @@ def _unsynced(spec: Spec, superblocks: list[Superblock]) -> Ranges:
     # RAID 10 counts a resync along the volume, and the others along a member. Either is an address.
     synced -= synced % layout.unit_bytes
     return ((synced, layout.addresses),) if layout.code.check_units and synced < layout.addresses else ()
+
+
+def _doubtful(record: Record, newest: Superblock, sound: list[Candidate]) -> tuple[ColumnRecord, ...]:
+    """Where sound members must not be read."""
+    superblocks, stale = [one.superblock for one in sound], record.unsynced
+    if newest.level == 0 and len(sound) < newest.roles_in_array:
+        # Where a chunk lies depends on the size of the missing member, which nobody else records.
+        stale = ((0, layout_of(record.spec).addresses),)
+    elif newest.level == 1 and stale and not all(one.write_mostly for one in superblocks):
+        # With write-behind, these may lack writes that were acknowledged.
+        superblocks = [one for one in superblocks if one.write_mostly]
+    else:
+        return ()
+    return tuple(
+        ColumnRecord(0, role, (CopyRecord(role, 0, stale),)) for role in map(newest.role_of, superblocks)
+    )

@@ -16,7 +16,7 @@ _SECTOR = 512
 _MAGIC = struct.pack("<I", 0xA92B4EFC)
 _NOTHING = 2**64 - 1
 _ROLES_AT, _CHECKSUM_AT = 256, 216
-_FIELDS = struct.Struct("<4xII4x16s32sQiIQII32xQQQ8xI21xBHi8xQQII")
+_FIELDS = struct.Struct("<4xII4x16s32sQiIQII32xQQQ8xI20xBBHi8xQQII")
 
 
 class Feature(enum.IntFlag):
@@ -53,6 +53,7 @@ class Superblock:
     number: int
     roles: tuple[int, ...]
     """By the number of each device that the array has had."""
+    write_mostly: bool
     events: int
     synced_bytes: int | None
     """None if all is in sync."""
@@ -87,7 +88,7 @@ async def read_superblock(member: Member) -> Superblock | None:
 async def _decode(member: Member, version: str, offset: int, page: bytes) -> Superblock | None:
     (
         major, features, uuid, _, created, level, layout, used, chunk, roles_in_array, data_offset, data_size,
-        own_offset, number, bad_shift, bad_size, bad_offset, events, synced, checksum, devices,
+        own_offset, number, flags, bad_shift, bad_size, bad_offset, events, synced, checksum, devices,
     ) = _FIELDS.unpack_from(page)  # fmt: skip
     length = _ROLES_AT + 2 * devices
     if major != 1 or own_offset * _SECTOR != offset or length > PAGE_BYTES:
@@ -125,6 +126,7 @@ async def _decode(member: Member, version: str, offset: int, page: bytes) -> Sup
         data_bytes=data_size * _SECTOR,
         number=number,
         roles=struct.unpack_from(f"<{devices}H", page, _ROLES_AT),
+        write_mostly=bool(flags & 1),
         events=events,
         synced_bytes=None if synced == _NOTHING else synced * _SECTOR,
         bad=bad,

@@ -19,6 +19,7 @@ def test_threads_share_an_open_volume_through_faults_and_a_hardening(tmp_path):
         assert array.wait("30s")["rebuilds"][0]["member"] == 0
         array.harden("raid6")
         array.wait()
+        volume.flush()
         assert array.scrub()["mismatches"] == 0
         array.fail(1, 2)
         assert volume.read(0, 4 * MIB) == b"".join(noise(MIB, turn) for turn in range(4))
@@ -47,6 +48,19 @@ def test_an_exception_in_the_block_still_closes_the_array_cleanly(tmp_path):
     assert (array.status()["clean"], array.status()["pid"]) == (True, None)
     with array.open(read_only=True) as volume:
         assert volume.read(5, 4) == b"kept"
+
+
+def test_closing_says_so_if_writes_were_lost(tmp_path):
+    array = raidemu.create(tmp_path / "array", "raid5:2+1", member_size="1MiB")
+
+    def write_and_lose():
+        with array.open() as volume:
+            volume.write(0, b"doomed")
+            array.inject(0, "fail")
+            array.inject(2, "fail")
+
+    with pytest.raises(raidemu.DataLostError):
+        write_and_lose()
 
 
 def test_mistakes_raise_what_the_commands_would_say(tmp_path):

@@ -22,7 +22,7 @@ FIELDS = {
     "resync": (208, "Q"),
 }
 FIELDS |= {"bad_size": (186, "H"), "bad_offset": (188, "i"), "role_0": (256, "H"), "role_1": (258, "H")}
-FIELDS |= {"data_offset": (128, "Q"), "own_offset": (144, "Q")}
+FIELDS |= {"flags": (184, "B"), "number": (160, "I"), "data_offset": (128, "Q"), "own_offset": (144, "Q")}
 
 
 def unpack(home, name):
@@ -175,13 +175,33 @@ def test_the_checks_of_a_dirty_array_are_not_trusted(tmp_path):
         digest(tmp_path)
 
 
-def test_halves_that_ran_apart_and_copies_are_refused(tmp_path):
+@pytest.mark.parametrize("absent", [0xFFFE, 0xFFFF])
+def test_halves_that_ran_apart_and_copies_are_refused(tmp_path, absent):
     one, other = unpack(tmp_path, "raid1-2d")
     (copy := tmp_path / "copy").write_bytes(one.read_bytes())
     with pytest.raises(raidemu.RefusedError, match="both have role 0"):
         digest(tmp_path)
     copy.unlink()
-    edit(one, role_1=0xFFFE, events=50)
-    edit(other, role_0=0xFFFE, events=60)
+    edit(one, role_1=absent, events=50)
+    edit(other, role_0=absent, events=60)
     with pytest.raises(raidemu.RefusedError, match="each used without the other"):
         digest(tmp_path)
+
+
+def test_a_dirty_mirror_is_not_read_from_its_write_mostly_half(tmp_path):
+    lagging, _ = unpack(tmp_path, "raid1-2d")
+    wipe_data(lagging, 8192)
+    edit(lagging, flags=1, resync=0)
+    assert digest(tmp_path) == ARRAYS["raid1-2d"]["volume_sha256"]
+
+
+def test_an_old_spare_has_no_say(tmp_path):
+    first, *_ = unpack(tmp_path, "raid5-ls-5d")
+    edit(first, number=9, events=1, resync=0, features=4)
+    assert digest(tmp_path) == ARRAYS["raid5-ls-5d"]["volume_sha256"]
+
+
+def test_nothing_of_an_incomplete_raid0_is_served(tmp_path):
+    unpack(tmp_path, "raid0-3d")[2].unlink()
+    status = raidemu.Array(tmp_path).status()
+    assert (status["state"], status["lost_bytes"]) == ("failed", status["size_bytes"])

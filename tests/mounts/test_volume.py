@@ -126,6 +126,8 @@ def test_a_read_only_mount_changes_no_member(lab):
 def test_sigterm_unmounts_cleanly_even_with_the_volume_open(lab):
     lab.create()
     lab.mount()
+    # From the first close, the kernel learns that it need not ask the daemon, which the last one could not.
+    lab.read(0, 1)
     with open(lab.volume, "r+b", buffering=0) as volume:
         volume.write(b"not flushed")
         assert f"process {os.getpid()}" in lab.refused("unmount")

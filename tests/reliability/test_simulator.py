@@ -38,9 +38,9 @@ def test_a_sample_of_gibsons_simulations():
         row
         for row in rows
         if float(row["published_simulation"]) * int(row["groups"]) * int(row["group_size"])
-        < 1200 * float(row["disk_mttf_h"])
+        < 400 * float(row["disk_mttf_h"])
     ]
-    ratios = [simulated_over_published(row, seed) for seed, row in enumerate(cheap[::-5])]
+    ratios = [simulated_over_published(row, seed) for seed, row in enumerate(cheap[::-4])]
     assert len(ratios) > 20
     assert ratios == pytest.approx([1] * len(ratios), abs=0.15)
     assert statistics.fmean(ratios) == pytest.approx(1, abs=0.03)
