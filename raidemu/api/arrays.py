@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from raidemu.errors import InputError, RefusedError, choose, error_from
+from raidemu.errors import InputError, RefusedError, error_from
 from raidemu.serve import requests
 from raidemu.serve.client import array_name, member_name, perform
 from raidemu.units import parse_duration, parse_rate, parse_size
@@ -216,7 +216,7 @@ def create(
             geometry,
             member_bytes=_size(member_size),
             devices=paths,
-            consistency=Consistency(choose("consistency", consistency, (mode.value for mode in Consistency))),
+            consistency=Consistency.named(consistency),
             sector_bytes=_size(sector_size),
             policy=Policy(rebuild_at, reorganise),
             force=force,

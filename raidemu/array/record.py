@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import msgspec
 
-from raidemu.errors import InputError
+from raidemu.errors import InputError, choose
 from raidemu.layout.decluster import Table
 from raidemu.layout.forms import Form, in_form, is_two_pairs
 from raidemu.layout.geometry import Geometry
@@ -27,6 +27,10 @@ class Consistency(enum.Enum):
     BITMAP = "bitmap"
     JOURNAL = "journal"
     NONE = "none"
+
+    @classmethod
+    def named(cls, word: str) -> "Consistency":
+        return cls(choose("consistency", word, (mode.value for mode in cls)))
 
 
 class Presence(enum.Enum):

@@ -10,7 +10,6 @@ import typer
 from raidemu.cli import geometry as shared
 from raidemu.cli.common import Array, RebuildAt, parsed
 from raidemu.cli.output import complain, console, say
-from raidemu.errors import choose
 from raidemu.units import format_size, parse_size
 
 
@@ -79,9 +78,7 @@ def create(
                 geometry,
                 member_bytes=parsed("--member-size", parse_size, member_size),
                 devices=device or (),
-                consistency=Consistency(
-                    choose("consistency", consistency, (mode.value for mode in Consistency))
-                ),
+                consistency=Consistency.named(consistency),
                 sector_bytes=parsed("--sector-size", parse_size, sector_size),
                 policy=Policy(rebuild_at or 1, reorganise),
                 force=force,

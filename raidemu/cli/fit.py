@@ -59,7 +59,7 @@ def fit(
     import msgspec
 
     from raidemu.reliability.fit import fit as fit_sample
-    from raidemu.reliability.question import Flags
+    from raidemu.reliability.flags import Flags
     from raidemu.reliability.records import Hints, read_sample
 
     share = Flags("", {"confidence": confidence}, {"confidence": None}).number("confidence", 0.5, 0.9999)

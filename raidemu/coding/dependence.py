@@ -6,13 +6,10 @@ Lost units can all be recovered exactly when their columns in the code's equatio
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from raidemu.coding.codes import Code
-from raidemu.coding.field import INVERSE, PRODUCT, Bytes
+from raidemu.coding.field import INVERSE, PRODUCT, Bytes, Ints
 from raidemu.jit import compiled, compiled_bare
-
-Ints = NDArray[np.int64]
 
 
 def count_fatal(code: Code, stripes: Ints, first: Ints, successors: int) -> int:

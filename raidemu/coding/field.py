@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Bytes = NDArray[np.uint8]
+Ints = NDArray[np.int64]
 
 POLYNOMIAL = 0x11D
 BLOCK_BYTES = 512

@@ -17,13 +17,11 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from raidemu.coding.field import BLOCK_BYTES, PRODUCT, Bytes
+from raidemu.coding.field import BLOCK_BYTES, PRODUCT, Bytes, Ints
 from raidemu.jit import compiled
 
-Offsets = NDArray[np.int64]
-Kernel = Callable[[Bytes, Bytes, Offsets, int, Bytes], bool]
+Kernel = Callable[[Bytes, Bytes, Ints, int, Bytes], bool]
 """It returns False, and does nothing, if the runs do not fit."""
 
 _INDEX = ir.IntType(64)
@@ -203,7 +201,7 @@ _SHUFFLE_128 = _vector_loop(16, "llvm.x86.ssse3.pshuf.b.128")
 
 
 @compiled
-def _fit(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int) -> bool:
+def _fit(matrix: Bytes, arena: Bytes, offsets: Ints, length: int) -> bool:
     fits = length % BLOCK_BYTES == 0 and len(offsets) == matrix.shape[0] + matrix.shape[1]
     for offset in offsets:
         fits &= 0 <= offset <= len(arena) - length
@@ -212,7 +210,7 @@ def _fit(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int) -> bool:
 
 # numba's disk cache needs one top-level function for each variant.
 @compiled
-def _gfni_avx512(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+def _gfni_avx512(matrix: Bytes, arena: Bytes, offsets: Ints, length: int, tables: Bytes) -> bool:
     if not _fit(matrix, arena, offsets, length):
         return False
     _GFNI_512(matrix, arena, offsets, length, tables)
@@ -220,7 +218,7 @@ def _gfni_avx512(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tab
 
 
 @compiled
-def _gfni_avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+def _gfni_avx2(matrix: Bytes, arena: Bytes, offsets: Ints, length: int, tables: Bytes) -> bool:
     if not _fit(matrix, arena, offsets, length):
         return False
     _GFNI_256(matrix, arena, offsets, length, tables)
@@ -228,7 +226,7 @@ def _gfni_avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, table
 
 
 @compiled
-def _avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+def _avx2(matrix: Bytes, arena: Bytes, offsets: Ints, length: int, tables: Bytes) -> bool:
     if not _fit(matrix, arena, offsets, length):
         return False
     _SHUFFLE_256(matrix, arena, offsets, length, tables)
@@ -236,7 +234,7 @@ def _avx2(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: By
 
 
 @compiled
-def _ssse3(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: Bytes) -> bool:
+def _ssse3(matrix: Bytes, arena: Bytes, offsets: Ints, length: int, tables: Bytes) -> bool:
     if not _fit(matrix, arena, offsets, length):
         return False
     _SHUFFLE_128(matrix, arena, offsets, length, tables)
@@ -244,7 +242,7 @@ def _ssse3(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, tables: B
 
 
 @compiled
-def _portable(matrix: Bytes, arena: Bytes, offsets: Offsets, length: int, products: Bytes) -> bool:
+def _portable(matrix: Bytes, arena: Bytes, offsets: Ints, length: int, products: Bytes) -> bool:
     if not _fit(matrix, arena, offsets, length):
         return False
     targets, sources = matrix.shape

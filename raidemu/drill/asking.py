@@ -9,8 +9,9 @@ from raidemu.drill.result import Result
 from raidemu.errors import InputError
 from raidemu.layout.geometry import GEOMETRY_KEYS, Geometry, geometry_in
 from raidemu.reliability.answer import Answer
+from raidemu.reliability.flags import Flags
 from raidemu.reliability.methods import answer
-from raidemu.reliability.question import KEYS, MAX_MEMBERS, Flags, Measured, question_from
+from raidemu.reliability.question import KEYS, MAX_MEMBERS, Measured, question_from
 from raidemu.settings import Settings
 
 

@@ -8,11 +8,13 @@ import msgspec
 from raidemu.drill.result import Result
 from raidemu.drill.script import HARDEN
 from raidemu.errors import InputError
+from raidemu.layout.families import MAX_MEMBERS
 from raidemu.layout.geometry import Geometry
 from raidemu.layout.layout import planner_for
 from raidemu.reliability.answer import Answer
+from raidemu.reliability.flags import Flags
 from raidemu.reliability.methods import answer
-from raidemu.reliability.question import KEYS, Flags, Measured, Question, question_from
+from raidemu.reliability.question import KEYS, Measured, Question, question_from
 from raidemu.settings import Settings
 
 RELIABILITY: Settings = {
@@ -37,9 +39,8 @@ def measured_in(result: Result) -> Measured | None:
     interval = result.intervals.get("rebuild_hours")
     if not hours and not result.reorganise_hours:
         return None
-    rebuild_at = Flags("", result.scenario["array"], {**result.scenario["array"], "rebuild_at": 1}).integer(
-        "rebuild_at", 1, 1024
-    )
+    array = {"rebuild_at": result.scenario["array"].get("rebuild_at", 1)}
+    rebuild_at = Flags("", array, array).integer("rebuild_at", 1, MAX_MEMBERS)
     return Measured(
         hours,
         interval,

@@ -3,11 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from raidemu.coding.field import Ints
 from raidemu.jit import compiled
-
-_Ints = NDArray[np.int64]
 
 _SWAPS_PER_DISKLET = 8000
 _MOST_STEPS = 100_000_000
@@ -28,7 +26,7 @@ def anneal(layers: list[list[int]], columns: int, spare: int, domains: list[int]
 
 
 @compiled
-def _anneal(entries: _Ints, working: int, columns: int, holders: _Ints, domains: _Ints, swaps: int) -> None:
+def _anneal(entries: Ints, working: int, columns: int, holders: Ints, domains: Ints, swaps: int) -> None:
     """The cost is the sum, over all pairs of slots, of C(groups that they share, 2).
 
     A slot with spare space is busy in every rebuild. A rebuild can read round one such slot in a

@@ -8,11 +8,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
-from numpy.typing import NDArray
 
+from raidemu.coding.field import Ints
 from raidemu.layout.layout import Layout
-
-Ints = NDArray[np.int64]
 
 _EXACT_STEPS = 4e9
 """Inner-loop steps, a few seconds' worth, beyond which a count is sampled."""

@@ -1,7 +1,8 @@
 """What a question assumes, in words, and the checks that several methods share."""
 
 from raidemu.reliability.answer import DoesNotFitError, Interval
-from raidemu.reliability.question import NEVER, Question
+from raidemu.reliability.flags import NEVER
+from raidemu.reliability.question import Question
 from raidemu.units import YEAR_HOURS
 
 

@@ -14,7 +14,8 @@ from raidemu.layout.layout import planner_for
 from raidemu.reliability import assumptions
 from raidemu.reliability.answer import DoesNotFitError, Findings, constant_rate_figures, spanned
 from raidemu.reliability.chain import LOSS, Chain, Transition
-from raidemu.reliability.question import NEVER, Question
+from raidemu.reliability.flags import NEVER
+from raidemu.reliability.question import Question
 from raidemu.reliability.structure import independent_parts
 
 _DOUBTFUL_OVERLAP = 0.25

@@ -3,8 +3,6 @@
 The keys are the options of `raidemu reliability` and of a scenario's [reliability] table.
 """
 
-import math
-import re
 import statistics
 from dataclasses import dataclass
 
@@ -13,15 +11,15 @@ import msgspec
 from raidemu.errors import InputError, choose
 from raidemu.layout.geometry import Geometry, Strings, parse_geometry
 from raidemu.layout.layout import planner_for
+from raidemu.reliability.flags import NEVER, Flags, parse_hours
 from raidemu.reliability.lifetimes import Lifetime, parse_lifetime
-from raidemu.settings import Settings, Table
-from raidemu.units import MIB, YEAR_HOURS, parse_duration, parse_size
+from raidemu.settings import Settings
+from raidemu.units import MIB, YEAR_HOURS, parse_size
 
 MAX_MEMBERS = 100_000
 MAX_REBUILD_AT = 64
 METHODS = ("formula", "markov", "simulate")
 DISTRIBUTIONS = ("exponential", "fixed", "trials")
-NEVER = math.inf
 
 KEYS: Settings = {
     "lifetime": "exponential",
@@ -132,51 +130,6 @@ class Question:
             "seed": self.seed,
         }
         return {key: None if value == NEVER else value for key, value in values.items()}
-
-
-class Flags(Table):
-    """Errors name a key as its option."""
-
-    def refuse(self, key: str, problem: str) -> InputError:
-        return InputError(f"{_flag(key)}: {problem}")
-
-    def hours(self, key: str, default: float, lowest: float = 1e-6, *, endless: bool = False) -> float:
-        if key not in self:
-            return default
-        if endless and (self.says(key, "none") or self.says(key, "never")):
-            return NEVER
-        if re.fullmatch(r"[0-9.,e]+", self.text(key)):
-            raise self.refuse(
-                key, f"{self.text(key)!r} is not a duration; add a unit, as in {self.text(key)}h"
-            )
-        hours = self.parsed(key, _parse_hours)
-        if not lowest <= hours <= 1e12:
-            least = "0h" if not lowest else "1h" if lowest == 1 else "4ms"
-            raise self.refuse(key, f"{self.text(key)} is {hours:.3g} h, and it must be from {least} to 1e12h")
-        return hours
-
-    def needs(self, key: str, *others: str) -> None:
-        for other in others:
-            if key in self.given and other not in self.given:
-                raise InputError(f"{_flag(key)} needs {_flag(other)}; add it")
-
-    def excludes(self, reason: str, *keys: str) -> None:
-        for key in keys:
-            if key in self.given:
-                raise InputError(f"{reason}; leave out {_flag(key)}")
-
-
-def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
-
-
-def _parse_hours(text: str) -> float:
-    """Data sheets write an MTTF as 1,200,000 h or 1.2e6 h."""
-    if re.fullmatch(r"\s*[1-9]\d{0,2}(,\d{3})+\s*h\s*", text, re.IGNORECASE):
-        text = text.replace(",", "")
-    if power := re.fullmatch(r"\s*([0-9.]+)e\+?(\d{1,2})(\D*)", text, re.IGNORECASE):
-        return parse_duration(power[1] + power[3]) / 3600 * float(10 ** int(power[2]))
-    return parse_duration(text) / 3600
 
 
 def question_from(given: Settings, geometry: Geometry, measured: Measured | None = None) -> Question:
@@ -297,7 +250,7 @@ def _replacement_hours(flags: Flags, design_life_hours: float) -> float:
         if span:
             raise flags.refuse("replacement", f"a batch takes no time; write gradual:{span}")
         return 0
-    hours = flags.parsed("replacement", lambda _: _parse_hours(span)) if span else design_life_hours / 2
+    hours = flags.parsed("replacement", lambda _: parse_hours(span)) if span else design_life_hours / 2
     if not 0 < hours <= design_life_hours:
         raise flags.refuse("replacement", "its time must be above 0 and within the design life")
     return hours

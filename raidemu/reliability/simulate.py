@@ -8,8 +8,9 @@ import numpy as np
 
 from raidemu.reliability.answer import DoesNotFitError, Figures, Findings, Interval
 from raidemu.reliability.chain import Floats
+from raidemu.reliability.flags import NEVER
 from raidemu.reliability.histories import BINS
-from raidemu.reliability.question import NEVER, Question
+from raidemu.reliability.question import Question
 from raidemu.reliability.sampler import Curve, Sampler, mean_with_interval
 
 _WORK = 4e7

@@ -22,6 +22,11 @@ from benchmark.volumes import journal, peers, scaling
 PARTS = {part.__name__: part for part in (peers, rebuild, coding, drill, commands, memory, journal, scaling)}
 
 
+def _ticks() -> list[int]:
+    """The eighth is the time that a hypervisor gave to others."""
+    return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (all)")
@@ -35,7 +40,7 @@ def main() -> int:
         parser.error(f"name parts among {', '.join(PARTS)}, with at least 1 round of 0.1 seconds")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
 
-    figures = Figures()
+    figures, ticks = Figures(), _ticks()
     with tempfile.TemporaryDirectory(prefix="raidemu-bench-", dir=options.directory) as home:
         options.home = Path(home)
         for name in options.parts or PARTS:
@@ -44,6 +49,7 @@ def main() -> int:
     machine = {
         "processor": next(iter(re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())), ""),
         "cores": len(os.sched_getaffinity(0)),
+        "stolen_share": round((_ticks()[7] - ticks[7]) / (sum(_ticks()) - sum(ticks)), 3),
         "kernel": platform.release(),
         "python": platform.python_version(),
     }

@@ -1,0 +1,55 @@
+"""Reading the options of a question, with errors that name them as on the command line."""
+
+import math
+import re
+
+from raidemu.errors import InputError
+from raidemu.settings import Table
+from raidemu.units import parse_duration
+
+NEVER = math.inf
+
+
+class Flags(Table):
+    """Errors name a key as its option."""
+
+    def refuse(self, key: str, problem: str) -> InputError:
+        return InputError(f"{_flag(key)}: {problem}")
+
+    def hours(self, key: str, default: float, lowest: float = 1e-6, *, endless: bool = False) -> float:
+        if key not in self:
+            return default
+        if endless and (self.says(key, "none") or self.says(key, "never")):
+            return NEVER
+        if re.fullmatch(r"[0-9.,e]+", self.text(key)):
+            raise self.refuse(
+                key, f"{self.text(key)!r} is not a duration; add a unit, as in {self.text(key)}h"
+            )
+        hours = self.parsed(key, parse_hours)
+        if not lowest <= hours <= 1e12:
+            least = "0h" if not lowest else "1h" if lowest == 1 else "4ms"
+            raise self.refuse(key, f"{self.text(key)} is {hours:.3g} h, and it must be from {least} to 1e12h")
+        return hours
+
+    def needs(self, key: str, *others: str) -> None:
+        for other in others:
+            if key in self.given and other not in self.given:
+                raise InputError(f"{_flag(key)} needs {_flag(other)}; add it")
+
+    def excludes(self, reason: str, *keys: str) -> None:
+        for key in keys:
+            if key in self.given:
+                raise InputError(f"{reason}; leave out {_flag(key)}")
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def parse_hours(text: str) -> float:
+    """Data sheets write an MTTF as 1,200,000 h or 1.2e6 h."""
+    if re.fullmatch(r"\s*[1-9]\d{0,2}(,\d{3})+\s*h\s*", text, re.IGNORECASE):
+        text = text.replace(",", "")
+    if power := re.fullmatch(r"\s*([0-9.]+)e\+?(\d{1,2})(\D*)", text, re.IGNORECASE):
+        return parse_duration(power[1] + power[3]) / 3600 * float(10 ** int(power[2]))
+    return parse_duration(text) / 3600
