@@ -105,7 +105,7 @@ def projected_rows(result: Result) -> Rows:
 
 def outlooks(result: Result) -> list[tuple[str, Answer]]:
     """Each with its heading."""
-    answers = {"measured": result.reliability, "assumed": result.assumed_reliability}
+    answers = {"drill's": result.reliability, "assumed": result.assumed_reliability}
     return [
         (
             f"{heading(one)}, with the {kind} times and an MTTF of {one.inputs['mttf_hours']:,.0f} h",

@@ -3,11 +3,13 @@
 from raidemu.reliability.answer import DoesNotFitError, Interval
 from raidemu.reliability.flags import NEVER
 from raidemu.reliability.question import Question
-from raidemu.units import YEAR_HOURS
+from raidemu.units import YEAR_HOURS, format_duration
 
 
 def format_span(hours: float) -> str:
-    """From minutes to the age of the universe."""
+    """From seconds to the age of the universe."""
+    if hours < 1:
+        return format_duration(3600 * hours)
     if hours < 2 * YEAR_HOURS:
         return f"{hours:,.0f} h" if hours >= 100 else f"{hours:.3g} h"
     years = hours / YEAR_HOURS
