@@ -9,6 +9,7 @@ import json
 import os
 import platform
 import re
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -40,6 +41,7 @@ def main() -> int:
         parser.error(f"name parts among {', '.join(PARTS)}, with at least 1 round of 0.1 seconds")
     os.environ["PATH"] += ":/usr/sbin:/sbin"
 
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     figures, ticks = Figures(), _ticks()
     with tempfile.TemporaryDirectory(prefix="raidemu-bench-", dir=options.directory) as home:
         options.home = Path(home)
