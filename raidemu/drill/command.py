@@ -1,23 +1,21 @@
 """Running the user's own program on the drill's mounted volume."""
 
-import contextlib
 import os
 import shlex
-import signal
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pyfuse3
 import trio
 
+from raidemu.drill import keeper
 from raidemu.drill.volume import DrillVolume
 from raidemu.drill.workloads import Workload
 from raidemu.errors import InputError, RefusedError
 from raidemu.serve import mounting
 from raidemu.serve.fuse import VolumeOperations, mounted
-
-_GRACE_SECONDS = 10
 
 
 async def run_command(workload: Workload, volume: DrillVolume, log: Path, stop: trio.Event) -> int | None:
@@ -63,27 +61,32 @@ async def _run(workload: Workload, target: Path, log: Path, stop: trio.Event) ->
     else:
         arguments = [word.replace("{volume}", str(target)) for word in workload.command or ()]
     with open(log, "ab") as output:
-        try:
-            process = await trio.lowlevel.open_process(
-                arguments,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                cwd=workload.home,
-                env=os.environ | {"RAIDEMU_VOLUME": str(target)},
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise InputError(f"workload.command: cannot run {arguments[0]}: {error.strerror}") from None
+        process = await trio.lowlevel.open_process(
+            [sys.executable, "-I", "-S", keeper.__file__, *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=output,
+            cwd=workload.home,
+            env=os.environ | {"RAIDEMU_VOLUME": str(target)},
+            start_new_session=True,
+        )
+    assert process.stdin
+    assert process.stdout
+    report = None
     try:
-        while process.poll() is None and not stop.is_set():
-            await trio.sleep(0.02)
-        return process.returncode
+        while report is None and not stop.is_set():
+            with trio.move_on_after(0.02):
+                report = await process.stdout.receive_some()
     finally:
-        # Whatever the command left running would keep the volume busy.
-        with trio.CancelScope(shield=True), contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGTERM)
-            with trio.move_on_after(_GRACE_SECONDS):
-                await process.wait()
-            os.killpg(process.pid, signal.SIGKILL)
+        with trio.CancelScope(shield=True):
+            await process.stdin.aclose()
             await process.wait()
+            await process.stdout.aclose()
+    if report is None:
+        return None
+    match report.split():
+        case [b"exit", status]:
+            return int(status)
+        case [b"error", number]:
+            raise InputError(f"workload.command: cannot run {arguments[0]}: {os.strerror(int(number))}")
+    raise RefusedError(f"the process that watched over workload.command ended early; see {log}")

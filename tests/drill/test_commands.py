@@ -12,7 +12,7 @@ import pytest
 
 from raidemu.drill.report import read_result
 from raidemu.members import host
-from tests.support import COMMAND, FIXTURES, MIB, eventually, needs_root, noise, shell
+from tests.support import COMMAND, FIXTURES, MIB, eventually, is_running, needs_root, noise, shell
 
 ARRAY = '[array]\nlayout = "raid5:2+1"\nspares = 1\nmember_size = "8MiB"\n'
 FAILURE = '[[fault]]\nat = "0.5s"\nmember = 1\n'
@@ -101,6 +101,18 @@ def test_the_users_program_runs_on_the_mounted_volume_through_a_failure(lab):
     assert sorted(os.listdir(lab.home / "out")) == ["command.log", "report.html", "result.json", "series.csv"]
     done, _ = drill(lab, f"clock = 'real'\n{ARRAY}[workload]\ncommand = ['sh', '-c', 'exit 3']\n", expect=1)
     assert "The command exited with 3" in done.stderr
+
+
+def test_a_daemon_that_the_users_program_started_ends_with_the_drill(lab):
+    script = 'setsid sleep 600 < "$RAIDEMU_VOLUME" & echo $! > daemon; sleep 0.2; kill -9 $$'
+    _, result = drill(lab, f"clock = 'real'\n{ARRAY}[workload]\ncommand = '{script}'\n", expect=1)
+    assert result["trials"][0]["command_exit_status"] == -9
+    assert not is_running(int((lab.home / "daemon").read_text()))
+
+
+def test_a_program_that_does_not_exist_is_named(lab):
+    done, _ = drill(lab, f"clock = 'real'\n{ARRAY}[workload]\ncommand = ['./absent']\n", expect=2)
+    assert "cannot run ./absent: No such file" in done.stderr
 
 
 @needs_root
