@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import os
 import subprocess
 import sys
@@ -98,7 +99,9 @@ class Array:
         return point / "volume"
 
     def unmount(self) -> None:
-        perform(self.path, requests.Unmount())
+        """If writes since the last fsync could not be saved, that is logged as a warning."""
+        if warning := perform(self.path, requests.Unmount()).get("warning"):
+            logging.getLogger("raidemu").warning(warning)
 
     @contextlib.contextmanager
     def open(self, *, read_only: bool = False, force: bool = False) -> Iterator["Volume"]:

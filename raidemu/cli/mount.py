@@ -10,7 +10,7 @@ import typer
 from raidemu.array.options import Options, parse_cache, parse_error_limits, parse_timeout
 from raidemu.cli.common import Array, MaxRate, MinRate, parsed
 from raidemu.cli.describing import summary
-from raidemu.cli.output import say
+from raidemu.cli.output import complain, say
 from raidemu.errors import InputError, RefusedError
 from raidemu.members.disks import PRESETS, Disk, disk_from
 from raidemu.serve.client import ask_owner, is_mounted, perform
@@ -136,6 +136,8 @@ def unmount(
         say(f"Cleared the dead mount on {', '.join(answer['cleared'])}.")
     else:
         say(f"Unmounted {array}. {summary(answer)}")
+    if warning := answer.get("warning"):
+        complain(f"warning: {warning}")
 
 
 def _disk(text: str) -> Disk:

@@ -34,7 +34,8 @@ class Commands:
         self.engine = engine
         self.mountpoint: Path | None = None
         self.loop_device: Path | None = None
-        self.unmount: Callable[[], Awaitable[None]] | None = None
+        self.unmount: Callable[[], Awaitable[str | None]] | None = None
+        """It may return a warning."""
         self._directory = directory
         self._ignored = ignored
         self._serving = serving
@@ -74,8 +75,8 @@ class Commands:
                         raise RefusedError(
                             f"the array is not mounted, but process {os.getpid()} is working on it"
                         )
-                    await self.unmount()
-                    return self.status()
+                    warning = await self.unmount()
+                    return self.status() | {"warning": warning}
                 case requests.StartScrub():
                     return await self._scrub(request)
                 case requests.Wait():

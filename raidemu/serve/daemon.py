@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import logging
 import os
 import signal
 from collections.abc import AsyncIterator, Callable
@@ -92,9 +93,10 @@ class _Mount:
         async with self.stopping:
             with contextlib.suppress(RefusedError):
                 await self._detach_loop()
+            await self._flush()
             pyfuse3.terminate()
 
-    async def _unmount(self) -> None:
+    async def _unmount(self) -> str | None:
         async with self.stopping:
             with trio.move_on_after(_SETTLE_SECONDS):
                 while await self._user():
@@ -110,8 +112,18 @@ class _Mount:
                     await trio.to_thread.run_sync(mounting.unmount, self._point)
                 except RefusedError as error:
                     raise RefusedError(f"{error}; leave {self._point} and unmount again") from None
-                with contextlib.suppress(DataLostError):
-                    await self._commands.engine.flush()
+            return await self._flush()
+
+    async def _flush(self) -> str | None:
+        """Nobody is left to get an error, so a failure is logged, and returned as a warning."""
+        engine = self._commands.engine
+        try:
+            await engine.flush()
+        except DataLostError as error:
+            warning = f"writes since the last fsync may be lost: {error.strerror}"
+            engine.state.note(warning, logging.WARNING)
+            return warning
+        return None
 
     async def _user(self) -> str | None:
         own, loops = self._own_loop(), mounting.loops_on(self._point)

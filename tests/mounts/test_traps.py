@@ -2,11 +2,13 @@
 
 import os
 import random
+import signal
 from pathlib import Path
 
 import pytest
 from crash_loop import crash_repeatedly
 
+import raidemu
 from raidemu.members import host
 from tests.support import MIB, needs_root, noise, shell
 
@@ -81,6 +83,21 @@ def test_a_dead_mount_point_is_cleared(lab, command):
     lab.mount()
     assert lab.read(0, 4) == b"kept"
     assert lab.volume not in host.loop_devices().values()
+
+
+@pytest.mark.parametrize("by_signal", [False, True])
+def test_an_unmount_warns_of_writes_that_it_could_not_save(lab, by_signal):
+    lab.create("raid0:2")
+    lab.mount("--log-file", lab.home / "log")
+    with open(lab.volume, "r+b", buffering=0) as volume:
+        volume.write(b"never flushed")
+        raidemu.Array(lab.array).inject(0, "detach")
+    warning = "writes since the last fsync may be lost: member 0 left"
+    if by_signal:
+        lab.kill(signal.SIGTERM)
+    else:
+        assert warning in lab.run("unmount", lab.array).stderr
+    assert warning in (lab.home / "log").read_text()
 
 
 def test_the_daemon_is_an_io_flusher_where_that_is_allowed(lab):
