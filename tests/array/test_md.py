@@ -13,6 +13,8 @@ import raidemu
 from tests.support import FIXTURES, shell
 
 ARRAYS = {entry["name"]: entry for entry in json.loads((FIXTURES / "md-arrays/manifest.json").read_text())}
+with tarfile.open(FIXTURES / "md-arrays/variants.tar.xz") as archive:
+    VARIANTS = json.load(archive.extractfile("manifest.json"))["arrays"]
 FIELDS = {
     "features": (8, "I"),
     "level": (72, "i"),
@@ -73,6 +75,27 @@ def test_an_array_reads_back_under_any_names_and_without_any_tolerated_members(t
     assert [hashlib.sha256(member.read_bytes()).hexdigest() for member in members] == [
         image["sha256"] for image in entry["images"]
     ]
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_other_formats_layouts_and_histories_read_as_md_itself_read_them(tmp_path, name):
+    entry, home = VARIANTS[name], tmp_path / name
+    with tarfile.open(FIXTURES / "md-arrays/variants.tar.xz") as archive:
+        archive.extractall(
+            tmp_path, [one for one in archive if one.name.startswith(f"{name}/")], filter="data"
+        )
+    if "refused" in entry:
+        with pytest.raises(raidemu.RefusedError, match=entry["refused"]):
+            digest(home)
+        return
+    assert raidemu.Array(home).status()["md_metadata"] == entry["metadata"]
+    members = [f"member{number}.img" for number in entry["members"]]
+    for removed in {(), *itertools.combinations(members, entry["tolerates"])}:
+        for member in removed:
+            (home / member).rename(tmp_path / member)
+        assert digest(home) == entry["volume_sha256"], removed
+        for member in removed:
+            (tmp_path / member).rename(home / member)
 
 
 @pytest.mark.parametrize("version", ["1.0", "1.1"])

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -96,10 +97,9 @@ def test_fits_agree_with_scipys():
     assert (found.weibull.shape, found.weibull.scale_hours) == pytest.approx((shape, scale), rel=1e-4)
     curve, ages = stats.ecdf(censored).sf, [step.hours for step in found.product_limit]
     assert [step.reliability for step in found.product_limit] == pytest.approx(curve.evaluate(ages))
-    bounds = curve.confidence_interval(method="log-log") if lives.min() == hours.min() else None
-    if bounds is None:
-        with pytest.warns(RuntimeWarning):
-            bounds = curve.confidence_interval(method="log-log")
+    # scipy warns that the interval is undefined where its curve is 0 or 1.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        bounds = curve.confidence_interval(method="log-log")
     assert [step.reliability_low for step in found.product_limit] == pytest.approx(bounds.low.evaluate(ages))
     assert [step.reliability_high for step in found.product_limit] == pytest.approx(
         bounds.high.evaluate(ages)
